@@ -1,0 +1,1 @@
+"""Grids, random streams, the model and field protocols, and argument checks."""

@@ -1,0 +1,208 @@
+"""The field protocol, and the loop that draws a batch in cache-sized chunks."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Complex, Int, PRNGKeyArray, Shaped
+
+from jaxfade.core import checks, devices
+from jaxfade.core.numerics import compiled, nan_unless, real_dtype, standard_numerics
+from jaxfade.core.pytree import Pytree, is_concrete
+from jaxfade.core.stream import Cursor, Stream, cursor_at
+
+MAX_SAMPLE_VALUES = 2**31
+
+BatchShape = int | Sequence[int]
+Start = int | Int[Array, ""]
+
+
+class Plan(Pytree):
+    """What a field works out once from its parameters, in order to draw quickly."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one realisation."""
+        raise NotImplementedError
+
+    @property
+    def work(self) -> int:
+        """About how many values one realisation holds in memory while it is drawn."""
+        return math.prod(self.shape)
+
+    @property
+    def least_chunk(self) -> int:
+        """How many realisations it takes to repay reading or building the plan's tables."""
+        return 1
+
+    def draw(self, stream: Stream) -> Shaped[Array, "batch *shape"]:
+        raise NotImplementedError
+
+
+class LinearPlan(Plan):
+    """A plan whose realisation is a linear map of white circular noise."""
+
+    @property
+    def inputs(self) -> int:
+        """The length of that noise."""
+        raise NotImplementedError
+
+    @property
+    def work(self) -> int:
+        return max(self.inputs, math.prod(self.shape))
+
+    def colour(self, white: Complex[Array, "batch inputs"]) -> Complex[Array, "batch *shape"]:
+        raise NotImplementedError
+
+    def draw(self, stream: Stream) -> Shaped[Array, "batch *shape"]:
+        return self.colour(stream.normal(self.inputs))
+
+
+class Field(Pytree):
+    """A model placed on a geometry: the base of every sampler.
+
+    Examples:
+        >>> isinstance(jf.PlaneWaveSeries(jf.Grid(8, 0.5)), jf.Field)
+        True
+    """
+
+    @standard_numerics
+    def sample(
+        self,
+        key: PRNGKeyArray,
+        shape: BatchShape = (),
+        *,
+        start: Start = 0,
+        mesh: Mesh | None = None,
+    ) -> Shaped[Array, "..."]:
+        """Draw realisations number start, start + 1, ... in C order.
+
+        Realisation i depends on the key and on i alone, up to rounding.
+
+        Args:
+            key: A typed or legacy JAX key.
+            shape: The batch shape. One call returns at most 2^31 values a device.
+            start: The number of the first realisation, below 2^62. It may be traced.
+            mesh: Shards the first batch axis, whose length its device count must divide.
+
+        Returns:
+            An array of shape `shape` + the field's own shape.
+
+        Examples:
+            >>> field = jf.PlaneWaveSeries(jf.Grid(8, 0.5))
+            >>> batch = field.sample(jax.random.key(0), (8,))
+            >>> bool(jnp.allclose(batch[5], field.sample(jax.random.key(0), start=5), atol=1e-5))
+            True
+        """
+        return run_plan(self._plan(), key, shape, start, mesh)
+
+    def _make_plan(self) -> Plan:
+        raise NotImplementedError
+
+    def _plan(self) -> Any:
+        return self._cached("plan", self._make_plan)
+
+    def _cached(self, name: str, compute: Callable[[], Any]) -> Any:
+        """Set-up is kept outside the leaves, so it can never go stale against them."""
+        slot = f"_{name}_{real_dtype()}"
+        if slot in vars(self):
+            return vars(self)[slot]
+        value = compute()
+        if is_concrete(value):
+            vars(self)[slot] = value
+        return value
+
+    def _prepare(self) -> None:
+        """Do the set-up now, so that a `jit` which closes over the field does not repeat it."""
+        if is_concrete(self):
+            standard_numerics(self._plan)()
+
+
+def chunk_size(plan: Plan, values: int) -> int:
+    """How many realisations make a chunk of about `values` values."""
+    work = max(plan.work, 1)
+    return max(values // work, min(plan.least_chunk, devices.ACCELERATOR_CHUNK_VALUES // work), 1)
+
+
+def run_plan(
+    plan: Plan, key: PRNGKeyArray, shape: BatchShape, start: Start, mesh: Mesh | None = None
+) -> Array:
+    """Check the arguments of a sampling call, and draw."""
+    batch = checks.sizes("shape", shape, minimum=0)
+    cursor = cursor_at(key, start)
+    if mesh is not None:
+        devices.check_mesh(mesh)
+        if not batch or batch[0] % mesh.size:
+            raise ValueError(
+                f"shape must start with a multiple of the mesh's {mesh.size} devices; got {batch}"
+            )
+    checks.within_limit(
+        "the values on one device",
+        math.prod(batch + plan.shape) // (1 if mesh is None else mesh.size),
+        MAX_SAMPLE_VALUES,
+        "draw in pieces with start=, or use monte_carlo",
+    )
+    if mesh is None:
+        values = _draw_batch(plan, cursor, batch)
+    else:
+        values = _draw_sharded(*devices.replicated((plan, cursor), mesh), batch, mesh)
+    if is_concrete(start) or not jnp.issubdtype(values.dtype, jnp.inexact):
+        return values
+    return nan_unless(start >= 0, values)
+
+
+@compiled("count")
+def draw_chunk(plan: Plan, cursor: Cursor, count: int) -> Array:
+    """The next `count` realisations, all at once."""
+    return plan.draw(cursor.stream(count))
+
+
+def _draw_in_chunks(plan: Plan, cursor: Cursor, *, count: int, chunk: int) -> Array:
+    if count <= chunk:
+        return draw_chunk(plan, cursor, count)
+    steps = -(-count // chunk)
+    chunk = -(-count // steps)
+
+    def fill(batch: Array, first: Array) -> tuple[Array, None]:
+        values = draw_chunk(plan, cursor.advanced(first), chunk)
+        return jax.lax.dynamic_update_slice_in_dim(batch, values, first, 0), None
+
+    # The last chunk steps back to fit, and so redraws a few realisations identically.
+    firsts = jnp.minimum(jnp.arange(steps, dtype=jnp.uint32) * chunk, count - chunk)
+    dtype = jax.eval_shape(lambda: draw_chunk(plan, cursor, chunk)).dtype
+    return jax.lax.scan(fill, jnp.zeros((count, *plan.shape), dtype), firsts)[0]
+
+
+@compiled("batch")
+def _draw_batch(plan: Plan, cursor: Cursor, batch: tuple[int, ...]) -> Array:
+    count = math.prod(batch)
+    if math.prod(batch + plan.shape) == 0:
+        dtype = jax.eval_shape(lambda: draw_chunk(plan, cursor, 1)).dtype
+        return jnp.zeros(batch + plan.shape, dtype)
+    small, large = (
+        functools.partial(_draw_in_chunks, count=count, chunk=chunk_size(plan, values))
+        for values in (devices.CPU_CHUNK_VALUES, devices.ACCELERATOR_CHUNK_VALUES)
+    )
+    values = jax.lax.platform_dependent(plan, cursor, cpu=small, default=large)
+    return values.reshape(batch + plan.shape)
+
+
+@compiled("batch", "mesh")
+def _draw_sharded(plan: Plan, cursor: Cursor, batch: tuple[int, ...], mesh: Mesh) -> Array:
+    share = (batch[0] // mesh.size, *batch[1:])
+
+    def draw_share(plan: Plan, cursor: Cursor) -> Array:
+        first = jax.lax.axis_index(mesh.axis_names).astype(jnp.uint32) * math.prod(share)
+        return _draw_batch(plan, cursor.advanced(first), share)
+
+    return jax.shard_map(
+        draw_share,
+        mesh=mesh,
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec(mesh.axis_names),
+        check_vma=False,
+    )(plan, cursor)

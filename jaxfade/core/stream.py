@@ -1,0 +1,142 @@
+"""The random stream. The numbers that a key gives are fixed for every release.
+
+With T(key, counter) the Threefry-2x32 cipher of 20 rounds:
+
+- realisation i has the key T(user's key, (TAG xor i div 2^32, i mod 2^32));
+- its complex normal number j comes from the two words T(that key, (0, j)) by Box-Muller;
+- its sub-stream s, where a field needs several, has the key T(that key, (1, s)).
+
+The cipher is written out in `jax.numpy` because XLA then fuses and vectorises it with the
+Box-Muller step, while JAX's own runs on a CPU as a loop that is about ten times slower.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, UInt32
+
+from jaxfade.core import checks
+from jaxfade.core.numerics import real_dtype
+from jaxfade.core.pytree import Pytree, is_concrete
+
+Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
+
+MAX_INDEX = 2**62
+# Keeps realisation keys apart from those that jax.random.split and fold_in derive.
+TAG = np.uint32(0x6A666164)
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+
+
+def threefry(key: Any, counter: Any) -> Words:
+    """Threefry-2x32 with 20 rounds (Salmon et al., 2011), broadcasting over its words."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
+    left, right = counter[0] + schedule[0], counter[1] + schedule[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            left = left + right
+            right = ((right << bits) | (right >> (32 - bits))) ^ left
+        left = left + schedule[group % 3]
+        right = right + (schedule[(group + 1) % 3] + np.uint32(group))
+    return left, right
+
+
+def _signed_float(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    # CPUs convert signed integers in one vector instruction, and unsigned ones in several.
+    return jax.lax.bitcast_convert_type(word, jnp.int32).astype(real_dtype())
+
+
+def _polynomial(coefficients: list[float], x: Array) -> Array:
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
+def box_muller(words: Words) -> Complex[Array, "..."]:
+    """A circular normal number of unit power from 31 bits of radius and 32 of angle."""
+    uniform = (_signed_float(words[0] >> 1) + 0.5) * 2.0**-31
+    angle = _signed_float(words[1] << 1) * (math.pi * 2.0**-32)
+    if real_dtype() == np.float64:
+        power, cosine, sine = -jnp.log(uniform), jnp.cos(angle), jnp.sin(angle)
+    else:
+        # Near 1, float32 would round the deepest fades to steps of 6e-8; 1 - u is exact.
+        rest = (_signed_float(~words[0] >> 1) + 0.5) * 2.0**-31
+        series = rest * _polynomial([1, 1 / 2, 1 / 3, 1 / 4], rest)
+        power = jnp.where(rest < 2.0**-6, series, -jnp.log(uniform))
+        taylor = [(-1) ** (n // 2) / math.factorial(n) for n in range(13)]
+        cosine = _polynomial(taylor[0::2], angle * angle)
+        sine = angle * _polynomial(taylor[1::2], angle * angle)
+    radius = jnp.where(words[1] >> 31 == 1, -1.0, 1.0) * jnp.sqrt(power)
+    return jax.lax.complex(radius * cosine, radius * sine)
+
+
+class Stream(Pytree):
+    """The random numbers of a batch of realisations, given by one key each."""
+
+    keys: Words
+
+    def normal(self, count: int) -> Complex[Array, "batch count"]:
+        """The first `count` circular normal numbers of each realisation."""
+        keys = (self.keys[0][:, None], self.keys[1][:, None])
+        return box_muller(threefry(keys, (np.uint32(0), jnp.arange(count, dtype=jnp.uint32))))
+
+    def split(self, count: int) -> "Stream":
+        """`count` independent streams for each realisation, as one longer batch."""
+        keys = (self.keys[0][:, None], self.keys[1][:, None])
+        left, right = threefry(keys, (np.uint32(1), jnp.arange(count, dtype=jnp.uint32)))
+        return Stream(keys=(left.ravel(), right.ravel()))
+
+
+class Cursor(Pytree):
+    """A user's key and the 64-bit number of a realisation, as pairs of words."""
+
+    key: UInt32[Array, " words"]
+    index: Any
+
+    def advanced(self, steps: UInt32[Array, "..."]) -> "Cursor":
+        """The cursor `steps` realisations further on."""
+        low = self.index[1] + steps
+        return Cursor(key=self.key, index=(self.index[0] + (low < steps).astype(jnp.uint32), low))
+
+    def stream(self, count: int) -> Stream:
+        """The stream of the next `count` realisations."""
+        key: Any = (self.key[0], self.key[1])
+        for extra in range(2, self.key.shape[0], 2):
+            key = threefry(key, (self.key[extra], self.key[extra + 1]))
+        high, low = self.advanced(jnp.arange(count, dtype=jnp.uint32)).index
+        return Stream(keys=threefry(key, (high ^ TAG, low)))
+
+
+def key_words(key: Any) -> UInt32[Array, " words"]:
+    """The data of one typed or legacy key, as an even number of words."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        words = jax.random.key_data(key)
+    elif dtype == np.uint32 and key.shape[-1:] in ((2,), (4,)):
+        words = key
+    else:
+        raise TypeError(
+            f"key must be a JAX random key, such as jax.random.key(0); got {checks.describe(key)}"
+        )
+    if words.ndim != 1:
+        raise ValueError(
+            f"key must be one key (use jax.vmap for many); got {words.shape[:-1]} keys"
+        )
+    return jnp.pad(words, (0, 1)) if words.shape[0] % 2 else words
+
+
+def cursor_at(key: Any, start: Any) -> Cursor:
+    """The cursor at realisation `start`, which may be traced."""
+    if is_concrete(start):
+        number = checks.whole_number("start", start, 0, MAX_INDEX)
+        index: Any = (np.uint32(number >> 32), np.uint32(number & 0xFFFFFFFF))
+    elif getattr(start, "shape", None) != () or not jnp.issubdtype(start.dtype, jnp.integer):
+        raise TypeError(f"start must be one integer; got {checks.describe(start)}")
+    else:
+        high = start >> 32 if start.dtype.itemsize == 8 else jnp.zeros_like(start)
+        index = (high.astype(jnp.uint32), start.astype(jnp.uint32))
+    return Cursor(key=key_words(key), index=index)

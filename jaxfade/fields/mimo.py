@@ -1,0 +1,172 @@
+"""Links between two arrays."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxfade.core import checks
+from jaxfade.core.field import Field, LinearPlan, Plan
+from jaxfade.core.model import MAX_DENSE_POINTS
+from jaxfade.core.numerics import adjoint, compiled, complex_dtype, scaled
+from jaxfade.core.stream import Stream
+from jaxfade.fields import lattice_cells
+from jaxfade.fields.dense import MatrixPlan, root_plan
+from jaxfade.fields.exact import ExactPlaneWaves
+from jaxfade.fields.matrix_root import hermitian_root
+from jaxfade.fields.rician import ArrayField, check_array_field
+from jaxfade.fields.series import PlaneWaveSeries, SeriesPlan
+
+MAX_LINK_VALUES = 2**28
+# Up to this size, an exact field's few antennas are cheaper to couple than its many waves.
+_SMALL_ARRAY = 1024
+
+
+class LinkPlan(Plan):
+    """H = A W B^H, applying each side's own fast map to white noise W."""
+
+    receive: LinearPlan
+    transmit: LinearPlan
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return math.prod(self.receive.shape), math.prod(self.transmit.shape)
+
+    @property
+    def work(self) -> int:
+        return self.receive.work * self.transmit.work
+
+    def draw(self, stream: Stream) -> Complex[Array, "batch nr nt"]:
+        (nr, nt), rows, columns = self.shape, self.receive.inputs, self.transmit.inputs
+        white = stream.normal(rows * columns).reshape(-1, columns)
+        half = jnp.conj(self.transmit.colour(white)).reshape(-1, rows, nt)
+        return self.receive.colour(half.mT.reshape(-1, rows)).reshape(-1, nt, nr).mT
+
+
+def _link_plan(receive: LinearPlan, transmit: LinearPlan) -> LinkPlan:
+    plan = LinkPlan(receive=receive, transmit=transmit)
+    checks.within_limit(
+        "the values in one link",
+        plan.work,
+        MAX_LINK_VALUES,
+        "use smaller arrays, or AngularChannel between two series fields",
+    )
+    return plan
+
+
+def _side(field: ArrayField) -> LinearPlan:
+    if isinstance(field, ExactPlaneWaves) and field.grid.size <= _SMALL_ARRAY:
+        grid = field.grid
+        offsets = np.indices(grid.shape).reshape(grid.ndim, -1)
+        index = offsets[:, :, None] - offsets[:, None, :] + np.array(grid.shape)[:, None, None] - 1
+        return root_plan(field.covariance(grid.lags())[tuple(index)], (grid.size,), False)
+    return field._plan()
+
+
+class MimoChannel(Field):
+    """A link with E[H_ik conj(H_jl)] = Rr[i, j] conj(Rt[k, l]), drawn as (..., Nr, Nt).
+
+    Each array is flattened in C order. The Kronecker product is never formed.
+
+    Args:
+        receive: A plane-wave or dense field.
+        transmit: Another. One link may hold up to 2^28 values.
+
+    Examples:
+        >>> receive = jf.ExactPlaneWaves(jf.Grid((4, 4), 0.5))
+        >>> transmit = jf.PlaneWaveSeries(jf.Grid(8, 0.5))
+        >>> jf.MimoChannel(receive, transmit).sample(jax.random.key(0), (3,)).shape
+        (3, 16, 8)
+    """
+
+    receive: ArrayField
+    transmit: ArrayField
+
+    def __init__(self, receive: ArrayField, transmit: ArrayField) -> None:
+        check_array_field("receive", receive)
+        check_array_field("transmit", transmit)
+        super().__init__(receive=receive, transmit=transmit)
+        self._prepare()
+
+    def _make_plan(self) -> LinkPlan:
+        return _link_plan(_side(self.receive), _side(self.transmit))
+
+
+class _CellPlan(LinearPlan):
+    """Keeps and scales the cells that meet the disk."""
+
+    cells: Int[Array, " kept"]
+    amplitudes: Float[Array, " inputs"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.cells.shape
+
+    @property
+    def inputs(self) -> int:
+        return self.amplitudes.size
+
+    def colour(self, white: Complex[Array, "batch inputs"]) -> Complex[Array, "batch kept"]:
+        return scaled(white, self.amplitudes)[:, self.cells]
+
+
+@compiled()
+def _gram_root(plan: SeriesPlan, kept: Int[Array, " kept"]) -> MatrixPlan:
+    """A smaller map with the same Gram matrix, for harmonics that are not orthogonal."""
+    select = (kept[:, None] == jnp.arange(plan.inputs)).astype(complex_dtype())
+    columns = plan.colour(select).reshape(len(kept), -1).T
+    matrix = hermitian_root(adjoint(columns) @ columns) @ select
+    return MatrixPlan(matrix=matrix, output_shape=kept.shape, real=False)
+
+
+def _angular_side(field: PlaneWaveSeries) -> LinearPlan:
+    plan, size = field._plan(), field.grid.size
+    cells = plan.shaping.total.shape[::-1][: len(field.period)]
+    kept = np.arange(cells[0])
+    if len(cells) == 2:
+        angles = lattice_cells.solid_angles((field.period[0], field.period[1]))
+        kept = np.flatnonzero(lattice_cells.mirrored(angles).T)
+    if field.grid.ndim == 3:
+        kept = np.concatenate([kept, kept + plan.inputs // 2])
+    elif plan.periods == field.grid.shape and np.all(np.less_equal(cells, plan.periods)):
+        return _CellPlan(cells=kept, amplitudes=math.sqrt(size) * plan.shaping.total.ravel())
+    if len(kept) >= size:
+        return plan
+    advice = "use planes without padding, whose harmonics are orthogonal"
+    checks.within_limit("the harmonics to orthogonalise", len(kept), MAX_DENSE_POINTS, advice)
+    checks.within_limit(
+        "the values of those harmonics", len(kept) * plan.work, MAX_LINK_VALUES, advice
+    )
+    return _gram_root(plan, kept)
+
+
+class AngularChannel(Field):
+    """The angular-domain matrix of a link between two series fields.
+
+    With the same key it has the same non-zero singular values as `MimoChannel`, but only one row
+    and column for each cell that meets the disk: about pi L^2 of them, however dense the arrays.
+    Between unpadded planes, entry (i, k) has variance Nr Nt v_i v_k, with v the lattice variances.
+    Pass the true `transmit_antennas` to `capacity`.
+
+    Args:
+        receive: A `PlaneWaveSeries`.
+        transmit: Another.
+
+    Examples:
+        >>> array = jf.PlaneWaveSeries(jf.Grid((32, 32), spacing=0.125))
+        >>> jf.AngularChannel(array, array).sample(jax.random.key(0)).shape
+        (60, 60)
+    """
+
+    receive: PlaneWaveSeries
+    transmit: PlaneWaveSeries
+
+    def __init__(self, receive: PlaneWaveSeries, transmit: PlaneWaveSeries) -> None:
+        checks.instance("receive", receive, PlaneWaveSeries, "a PlaneWaveSeries")
+        checks.instance("transmit", transmit, PlaneWaveSeries, "a PlaneWaveSeries")
+        super().__init__(receive=receive, transmit=transmit)
+        self._prepare()
+
+    def _make_plan(self) -> LinkPlan:
+        return _link_plan(_angular_side(self.receive), _angular_side(self.transmit))

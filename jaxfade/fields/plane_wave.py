@@ -1,0 +1,167 @@
+"""What the two plane-wave fields share: independent pairs of waves, summed at any points."""
+
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+
+from jaxfade.core import checks
+from jaxfade.core.field import BatchShape, Field, LinearPlan, Start, run_plan
+from jaxfade.core.grid import Grid, check_grid
+from jaxfade.core.numerics import compiled, negligible, safe_sqrt, scaled, standard_numerics
+from jaxfade.core.pytree import Pytree, static
+from jaxfade.core.wave_sum import Evaluator, Wavenumbers, covariance_of, evaluator_at
+from jaxfade.models.factor import Factor, check_factor
+
+Block = tuple[Wavenumbers, Float[Array, "2 rows columns"]]
+
+
+class PairShaping(Pytree):
+    """Turns white noise into the sum and the difference of each pair's two coefficients.
+
+    The sum takes the first number alone, so a plane draws half as many as a volume, and is that
+    volume's slice at z = 0. Arrays are stored with the rows last, the order of the noise.
+    """
+
+    total: Float[Array, "columns rows"]
+    shared: Float[Array, "columns rows"]
+    own: Float[Array, "columns rows"]
+
+    def __call__(self, first: Array, second: Array | None) -> tuple[Array, Array | None]:
+        """Flat noise (batch, pairs) to coefficients (batch, columns, rows)."""
+        shape = (first.shape[0], *self.total.shape)
+        # Scaling while the noise is still flat lets XLA fuse it into the vectorised generator.
+        total = scaled(first, self.total.ravel()).reshape(shape)
+        if second is None:
+            return total, None
+        difference = scaled(first, self.shared.ravel()) + scaled(second, self.own.ravel())
+        return total, difference.reshape(shape)
+
+
+@compiled()
+def pair_shaping(powers: Float[Array, "2 rows columns"]) -> PairShaping:
+    """The Cholesky factor of the covariance of (a + b, a - b)."""
+    up, down = jnp.swapaxes(powers, 1, 2)
+    total = safe_sqrt(up + down)
+    divisor = jnp.where(up + down <= negligible(), 1.0, total)
+    own = 2 * safe_sqrt(up) * safe_sqrt(down) / divisor
+    return PairShaping(total=total, shared=(up - down) / divisor, own=own)
+
+
+class WavePlan(LinearPlan):
+    """Sums blocks of waves. The noise holds every block's sums, then every block's differences."""
+
+    shapings: list[PairShaping]
+    evaluators: list[Evaluator]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.evaluators[0].shape
+
+    @property
+    def _pairs(self) -> int:
+        return sum(shaping.total.size for shaping in self.shapings)
+
+    @property
+    def inputs(self) -> int:
+        return self._pairs * (1 if self.evaluators[0].flat else 2)
+
+    @property
+    def work(self) -> int:
+        return sum(evaluate.work() for evaluate in self.evaluators)
+
+    @property
+    def least_chunk(self) -> int:
+        return self.evaluators[0].least_batch
+
+    def colour(self, white: Complex[Array, "batch inputs"]) -> Complex[Array, "batch *shape"]:
+        values: Any = 0
+        first = 0
+        for shaping, evaluate in zip(self.shapings, self.evaluators, strict=True):
+            pairs = slice(first, first + shaping.total.size)
+            second = None if evaluate.flat else white[:, self._pairs :][:, pairs]
+            total, difference = shaping(white[:, pairs], second)
+            values += evaluate(total.mT, None if difference is None else difference.mT)
+            first = pairs.stop
+        return values
+
+
+class PlaneWaveField(Field):
+    """A spectral factor on a grid, drawn as a finite sum of plane waves."""
+
+    grid: Grid = static()
+    factor: Factor
+    max_concentration: float = static()
+
+    @standard_numerics
+    def sample_at(
+        self,
+        key: PRNGKeyArray,
+        positions: Float[ArrayLike, "*points d"],
+        shape: BatchShape = (),
+        *,
+        start: Start = 0,
+    ) -> Complex[Array, "..."]:
+        """The realisations that `sample` draws, at any positions and differentiable in them.
+
+        Args:
+            key: As for `sample`.
+            positions: Shape (..., d), in wavelengths.
+            shape: As for `sample`.
+            start: As for `sample`.
+
+        Returns:
+            An array of shape `shape` + positions.shape[:-1].
+
+        Examples:
+            >>> field = jf.PlaneWaveSeries(jf.Grid((8, 8), 0.25))
+            >>> field.sample_at(jax.random.key(0), [[0.1, 0.2], [0.3, 0.4]], (5,)).shape
+            (5, 2)
+        """
+        points = self._admit("positions", checks.points("positions", positions, 3))
+        blocks = self._blocks()
+        plan = WavePlan(
+            shapings=[pair_shaping(powers) for _, powers in blocks],
+            evaluators=[evaluator_at(waves, points) for waves, _ in blocks],
+        )
+        return run_plan(plan, key, shape, start)
+
+    @standard_numerics
+    def covariance(self, lags: Float[ArrayLike, "*shape d"]) -> Complex[Array, "*shape"]:
+        """E[h(p + r) conj(h(p))] of what is really drawn, at lags r in wavelengths.
+
+        Its distance from `factor.correlation(lags)` is the method's error.
+
+        Examples:
+            >>> field = jf.PlaneWaveSeries(jf.Grid((8, 8), 0.25))
+            >>> print(f"{field.covariance([0.0, 0.0]).real:.4f}")
+            1.0000
+        """
+        points = self._admit("lags", checks.points("lags", lags, 3))
+        parts = [covariance_of(evaluator_at(k, points), powers) for k, powers in self._blocks()]
+        return sum(parts[1:], parts[0])
+
+    def _blocks(self) -> list[Block]:
+        return self._cached("blocks", self._make_blocks)
+
+    def _make_blocks(self) -> list[Block]:
+        raise NotImplementedError
+
+    def _admit(self, name: str, points: checks.Numbers) -> checks.Numbers:
+        """Check that the field is defined at these positions or lags."""
+        raise NotImplementedError
+
+
+def check_plane_wave_arguments(grid: Grid, factor: Factor) -> None:
+    """Refuse what no plane-wave field can draw, and query a spacing that looks like metres."""
+    check_grid(grid)
+    check_factor("factor", factor)
+    if grid.ndim > 3:
+        raise ValueError(f"grid must be a line, a plane or a volume; got {grid.ndim} axes")
+    if max(grid.spacing) < 0.01:
+        warnings.warn(
+            f"a spacing of {max(grid.spacing):g} wavelengths is very small; if it is in metres, "
+            "use Grid.from_metres",
+            stacklevel=3,
+        )

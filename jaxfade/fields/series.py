@@ -1,0 +1,174 @@
+"""The Fourier plane-wave series of Pizzo, Marzetta and Sanguinetti."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from jaxfade.core import checks
+from jaxfade.core.field import LinearPlan
+from jaxfade.core.grid import MAX_GRID_POINTS, Grid
+from jaxfade.core.numerics import compiled, nan_unless, phasor
+from jaxfade.core.pytree import static
+from jaxfade.core.wave_sum import Wavenumbers, migrate
+from jaxfade.fields import lattice, lattice_cells
+from jaxfade.fields.plane_wave import (
+    Block,
+    PairShaping,
+    PlaneWaveField,
+    check_plane_wave_arguments,
+    pair_shaping,
+)
+from jaxfade.fields.series_transform import synthesise
+from jaxfade.models.factor import Factor, resolution
+from jaxfade.models.sphere import Isotropic
+
+
+class SeriesPlan(LinearPlan):
+    """Shapes white noise, migrates it to each z and transforms it to the grid."""
+
+    grid: Grid = static()
+    periods: tuple[int, ...] = static()
+    shaping: PairShaping
+    migration: Complex[Array, "nz cells_y cells_x"] | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.grid.shape
+
+    @property
+    def inputs(self) -> int:
+        return self.shaping.total.size * (1 if self.migration is None else 2)
+
+    @property
+    def work(self) -> int:
+        layer = max(self.shaping.total.size, math.prod(self.periods))
+        return layer * math.prod(self.grid.shape[2:])
+
+    def colour(self, white: Complex[Array, "batch inputs"]) -> Complex[Array, "batch *shape"]:
+        cells = self.shaping.total.size
+        second = None if self.migration is None else white[:, cells:]
+        total, difference = self.shaping(white[:, :cells], second)
+        if self.grid.ndim == 1:
+            return synthesise(total[:, 0], self.periods, self.shape)
+        if self.migration is None or difference is None:
+            return synthesise(total, self.periods, self.shape)
+        layers = migrate(total[:, None], difference[:, None], self.migration)
+        return jnp.moveaxis(synthesise(layers, self.periods, self.shape[:2]), 1, -1)
+
+
+@compiled("grid", "periods")
+def _series_plan(block: Block, grid: Grid, periods: tuple[int, ...]) -> SeriesPlan:
+    waves, powers = block
+    migration = None
+    if grid.ndim == 3:
+        migration = phasor(jnp.asarray(grid.axes()[2])[:, None, None] * waves.z.T)
+    return SeriesPlan(grid=grid, periods=periods, shaping=pair_shaping(powers), migration=migration)
+
+
+class PlaneWaveSeries(PlaneWaveField):
+    """The Fourier plane-wave series: the fastest field, and one that wraps around.
+
+    h(x, y, z) = sum over cells (l, m) of (A_lm exp(i g z) + B_lm exp(-i g z))
+    exp(2 pi i ((l + 1/2) x / Lx + (m + 1/2) y / Ly)), where A and B are independent with the
+    variances of `lattice_variances`, g = 2 pi u_z, and L = padding x shape x spacing.
+
+    **Opposite edges are neighbours.** The field repeats, with its sign flipped, after L. On an
+    isotropic plane of 16 wavelengths at spacing 0.25, the correlation is within 0.012 for lags up
+    to a quarter of the aperture, but off by 0.63 from edge to edge. `padding=2` brings every lag
+    within 0.013, for four times the random numbers. `covariance` shows the error of any set-up,
+    and `ExactPlaneWaves` has none.
+
+    Cells that the rim cuts take their mean u_z, so they only
+    approximate the Helmholtz equation. A `PlaneWave` moves to the centre of its cell. The series
+    of a line is defined on the x axis alone.
+
+    Args:
+        grid: A line, plane or volume, in wavelengths. Any spacing works.
+        factor: Any spectral factor.
+        padding: The period in apertures, at least 1: one number, or one each for x and y.
+            padding x shape must be whole.
+        max_concentration: As for `lattice_variances`. It does not change the random numbers.
+
+    Examples:
+        >>> field = jf.PlaneWaveSeries(jf.Grid((64, 64), spacing=0.25))
+        >>> h = field.sample(jax.random.key(0), (10,))
+        >>> h.shape, h.dtype.name
+        ((10, 64, 64), 'complex64')
+    """
+
+    padding: tuple[float, ...] = static()
+
+    def __init__(
+        self,
+        grid: Grid,
+        factor: Factor = Isotropic(),
+        *,
+        padding: float | Sequence[float] = 1,
+        max_concentration: float | None = None,
+    ) -> None:
+        check_plane_wave_arguments(grid, factor)
+        multiples = checks.per_axis("padding", padding, min(grid.ndim, 2))
+        super().__init__(
+            grid=grid,
+            factor=factor,
+            padding=tuple(checks.setting("padding", value, minimum=1) for value in multiples),
+            max_concentration=resolution(
+                factor, max_concentration, lattice.DEFAULT_MAX_CONCENTRATION
+            ),
+        )
+        if not np.allclose(self._periods, np.multiply(self.padding, grid.shape[:2]), rtol=1e-9):
+            raise ValueError(f"padding x shape must be whole; got {padding} x {grid.shape[:2]}")
+        lattice.check_aperture(self.period)
+        cells = math.prod(2 * lattice_cells.half_count(length) for length in self.period)
+        checks.within_limit(
+            "the padded grid's points",
+            max(math.prod(self._periods), cells) * math.prod(grid.shape[2:]),
+            MAX_GRID_POINTS,
+            "use less padding or a smaller grid",
+        )
+        self._prepare()
+
+    @property
+    def _periods(self) -> tuple[int, ...]:
+        return tuple(round(p * n) for p, n in zip(self.padding, self.grid.shape, strict=False))
+
+    @property
+    def period(self) -> tuple[float, ...]:
+        """(Lx, Ly) in wavelengths, or (Lx,) for a line."""
+        return tuple(n * d for n, d in zip(self._periods, self.grid.spacing, strict=False))
+
+    def _make_blocks(self) -> list[Block]:
+        powers = lattice.cell_powers(self.period, self.factor, self.max_concentration)
+        centres = [
+            (np.arange(n) - n / 2 + 0.5) / length
+            for n, length in zip(powers.shape[1:], self.period, strict=True)
+        ]
+        if self.grid.ndim == 1:
+            powers, centres = powers[..., None], [*centres, np.zeros(1)]
+        y = np.broadcast_to(centres[1], powers.shape[1:])
+        z = np.zeros_like(y)
+        if self.grid.ndim > 1 and not self.factor._is_horizontal:
+            plane = (self.period[0], self.period[1])
+            z = lattice_cells.mirrored(lattice_cells.vertical_wavenumbers(plane))
+        waves = jax.tree.map(checks.on_device, Wavenumbers(x=centres[0], y=y, z=z))
+        return [(waves, powers)]
+
+    def _make_plan(self) -> SeriesPlan:
+        return _series_plan(self._blocks()[0], self.grid, self._periods)
+
+    def _admit(self, name: str, points: checks.Numbers) -> checks.Numbers:
+        if self.grid.ndim > 1 or points.shape[-1] == 1:
+            return points
+        known = checks.peek(points)
+        if known is not None and known[..., 1:].any():
+            raise ValueError(
+                f"{name} must lie on the x axis for the series of a line; "
+                "use a planar grid or ExactPlaneWaves to leave it"
+            )
+        if isinstance(points, np.ndarray):
+            return points[..., :1]
+        return nan_unless(jnp.all(points[..., 1:] == 0, axis=-1, keepdims=True), points[..., :1])

@@ -1,0 +1,1 @@
+"""From data back to a model: estimates, likelihoods, fits and bounds."""

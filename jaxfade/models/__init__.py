@@ -1,0 +1,1 @@
+"""Spectral factors and kernels: how a field is correlated."""

@@ -1,0 +1,107 @@
+"""Factors whose correlation is found by quadrature."""
+
+import math
+import warnings
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxfade.core import checks
+from jaxfade.core.numerics import compiled, epsilon, nan_unless
+from jaxfade.core.pytree import static
+from jaxfade.core.wave_sum import covariance_of, evaluator_at
+from jaxfade.models.factor import Factor
+from jaxfade.models.quadrature import SphereRule
+
+DEFAULT_MAX_LAG = 16.0
+DEFAULT_MAX_CONCENTRATION = 256.0
+_FINEST_TRIED = 2.0**18
+_ROUGH_TOLERANCE = 3e-5
+
+
+@compiled("nodes")
+def integrate(
+    factor: Factor, nodes: SphereRule, lags: Float[Array, "*shape d"]
+) -> Complex[Array, "*shape"]:
+    """The factor's correlation as the rule gives it."""
+    blocks = nodes.blocks(factor._waves(nodes.rule()))
+    return jnp.asarray(sum(covariance_of(evaluator_at(k, lags), powers) for k, powers in blocks))
+
+
+def refine(
+    factor: Factor, max_concentration: float, reach: float, across: float, tolerance: float
+) -> tuple[float, float]:
+    """Quadruple `max_concentration` until a finer rule agrees, for a concrete rough factor.
+
+    Returns it with the last disagreement. That is NaN where the factor gives NaN,
+    and 0 where nothing could be tried.
+    """
+    known = checks.snapshot(factor) if factor._may_be_rough else None
+    if known is None:
+        return max_concentration, 0.0
+    # Lags in the region, of all lengths and in all directions, from an additive recurrence.
+    spread = 2 * (np.outer(np.arange(1, 49), [0.8191725134, 0.6710436067, 0.5497004779]) % 1) - 1
+    extent = [math.sqrt(max(reach**2 - across**2, 0)), across / 2**0.5, across / 2**0.5]
+    probes = spread * extent * np.geomspace(0.05, 1, len(spread))[:, None]
+
+    def correlation(concentration: float) -> np.ndarray | None:
+        nodes = SphereRule.sized_for(reach, across, concentration, tolerance, factor._covers_sphere)
+        return checks.peek(checks.eagerly(integrate, known, nodes, checks.on_device(probes)))
+
+    coarse = correlation(max_concentration)
+    while coarse is not None:
+        finer = max(4 * max_concentration, DEFAULT_MAX_CONCENTRATION)
+        fine = correlation(finer)
+        error = float(np.abs(fine - coarse).max())  # type: ignore[operator]
+        if error <= tolerance / 2 or finer > _FINEST_TRIED or np.isnan(fine).any():
+            return max_concentration, error
+        max_concentration, coarse = finer, fine
+    return max_concentration, 0.0
+
+
+class IntegratedFactor(Factor):
+    """A factor without a closed form. `max_lag` sizes its rule where the lags are traced."""
+
+    max_lag: float = static()
+
+    def _resolved_for(self, longest_lag: float | None) -> Self:
+        if longest_lag is None:
+            return self
+        # Rounding up lets nearby geometries share one compiled program.
+        return self._replace(max_lag=2 ** (math.ceil(2 * math.log2(max(longest_lag, 1))) / 2))
+
+    def _correlation(self, lags: Float[Array, "*shape d"]) -> Complex[Array, "*shape"]:
+        reach, tolerance = self.max_lag, max(10 * epsilon(), 1e-12)
+        nodes = SphereRule.sized_for(
+            reach, reach, self._sharpness(0.0), tolerance, self._covers_sphere
+        )
+        covered = jnp.sum(lags**2, axis=-1) <= reach**2 * (1 + 1e-5)
+        return nan_unless(covered, integrate(self, nodes, lags))
+
+
+class RoughFactor(IntegratedFactor):
+    """A factor that holds an arbitrary function, so its resolution is found by trial."""
+
+    max_concentration: float = static()
+
+    @property
+    def _may_be_rough(self) -> bool:
+        return True
+
+    def _sharpness(self, at_least: float) -> float:
+        return self.max_concentration
+
+    def _calibrate(self, complaint: str) -> None:
+        """Raise `max_concentration` as far as the concrete function needs."""
+        chosen, error = refine(self, self.max_concentration, 3**0.5, 2**0.5, _ROUGH_TOLERANCE)
+        if math.isnan(error):
+            raise ValueError(complaint)
+        if error > 1e-3:
+            warnings.warn(
+                f"this {type(self).__name__} has steps or peaks that the finest rule resolves only "
+                f"to about {error:.0e}; smooth it, or use PlaneWave for a single direction",
+                stacklevel=3,
+            )
+        vars(self)["max_concentration"] = chosen

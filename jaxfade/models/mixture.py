@@ -1,0 +1,98 @@
+"""Weighted sums of models."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from jaxfade.core import checks
+from jaxfade.core.model import Model, check_model
+from jaxfade.core.numerics import nan_unless
+from jaxfade.core.pytree import Domain, leaf
+from jaxfade.models.factor import Factor
+from jaxfade.models.quadrature import Rule, Waves
+
+
+class Mixture(Factor):
+    """c(r) = sum of w_k c_k(r). It is a spectral factor if all its components are.
+
+    Args:
+        components: A list of models.
+        weights: One non-negative share of the power each, scaled to sum to 1. Equal by default.
+
+    Examples:
+        >>> cluster = jf.VonMisesFisher(jf.direction(0.5), 40.0)
+        >>> print(jf.Mixture([cluster, jf.Isotropic()], [3, 1]).weights)
+        [0.75 0.25]
+    """
+
+    components: tuple[Any, ...]
+    weights: Float[Array, " components"] = leaf(Domain.SIMPLEX)
+
+    def __init__(
+        self, components: Sequence[Model], weights: Float[ArrayLike, " components"] | None = None
+    ) -> None:
+        checks.instance("components", components, list | tuple, "a list of models")
+        if not components:
+            raise ValueError("components must hold at least one model; got none")
+        for index, component in enumerate(components):
+            check_model(f"components[{index}]", component)
+        shares = checks.numbers("weights", np.ones(len(components)) if weights is None else weights)
+        if shares.shape != (len(components),):
+            raise ValueError(
+                f"weights must have one entry for each of {len(components)} components; "
+                f"got shape {shares.shape}"
+            )
+        checks.within("weights", shares, minimum=0)
+        checks.within("the sum of the weights", shares.sum(), above=0)
+        # Dividing by the magnitude keeps the sign of traced negative weights, for `_shares`.
+        super().__init__(
+            components=tuple(components), weights=checks.on_device(shares / abs(shares.sum()))
+        )
+
+    def _shares(self) -> Float[Array, " components"]:
+        return nan_unless(jnp.all(self.weights >= 0), self.weights / jnp.sum(self.weights))
+
+    @property
+    def _max_dimension(self) -> int | None:
+        return min(filter(None, (part._max_dimension for part in self.components)), default=None)
+
+    @property
+    def _is_spectral(self) -> bool:
+        return all(part._is_spectral for part in self.components)
+
+    @property
+    def _covers_sphere(self) -> bool:
+        return any(part._covers_sphere for part in self.components)
+
+    @property
+    def _is_horizontal(self) -> bool:
+        return all(part._is_horizontal for part in self.components)
+
+    @property
+    def _may_be_rough(self) -> bool:
+        return any(part._may_be_rough for part in self.components)
+
+    def _sharpness(self, at_least: float) -> float:
+        return max(part._sharpness(at_least) for part in self.components)
+
+    def _resolved_for(self, longest_lag: float | None) -> Self:
+        parts = tuple(part._resolved_for(longest_lag) for part in self.components)
+        return self._replace(components=parts)
+
+    def _correlation(self, lags: Float[Array, "*shape d"]) -> Inexact[Array, "*shape"]:
+        parts = zip(self._shares(), self.components, strict=True)
+        return jnp.asarray(sum(share * part._correlation(lags) for share, part in parts))
+
+    def _waves(self, rule: Rule) -> Waves:
+        waves = [part._waves(rule) for part in self.components]
+        shared = list(zip(self._shares(), waves, strict=True))
+        spheres = [share * part.sphere for share, part in shared if part.sphere is not None]
+        return Waves(
+            sum(spheres[1:], spheres[0]) if spheres else None,
+            jnp.concatenate([part.directions for part in waves]),
+            jnp.concatenate([share * part.powers for share, part in shared]),
+            jnp.concatenate([part.anchors for part in waves]),
+        )

@@ -1,0 +1,1 @@
+"""Monte Carlo studies in constant memory, and their metrics."""

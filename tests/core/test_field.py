@@ -1,0 +1,81 @@
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfade as jf
+from tests.helpers import close, compilations, key
+
+
+def test_import_changes_no_setting_and_starts_no_backend():
+    # The device count can only be set while no backend has started.
+    program = (
+        "import jax; before = dict(jax.config.values); from jaxfade import *;"
+        "assert all(jax.config.values[name] == value for name, value in before.items());"
+        "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count('cpu') == 3"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_chunks_join_into_the_same_realisations():
+    field = jf.PlaneWaveSeries(jf.Grid((64, 64), 0.25))
+    batch = field.sample(key(), (301,))
+    for index in (0, 31, 150, 271, 300):
+        close(batch[index], field.sample(key(), start=index), atol=1e-5)
+
+
+def test_gradient_through_overlapping_chunks_counts_each_realisation_once():
+    def power(concentration, count, start):
+        factor = jf.VonMises(0.3, concentration)
+        field = jf.PlaneWaveSeries(jf.Grid((256, 256), 0.05), factor)
+        return (abs(field.sample(key(), (count,), start=start)) ** 2).mean(axis=(1, 2)).sum()
+
+    slope = jax.jit(jax.grad(power), static_argnums=1)
+    close(slope(5.0, 11, 0), sum(slope(5.0, 1, start) for start in range(11)), rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [jf.PlaneWaveSeries, jf.ExactPlaneWaves, jf.DenseField])
+def test_a_new_parameter_value_does_not_recompile(kind):
+    grid = jf.Grid((5, 3), 0.3)
+    draw = jax.jit(lambda field, start: field.sample(key(), (3,), start=start))
+
+    def run(zenith, concentration, start):
+        field = kind(grid, jf.VonMisesFisher(jf.direction(zenith), concentration))
+        return field.sample(key(start), (3,), start=start), draw(field, start)
+
+    with compilations() as seen:
+        run(0.1, 5.0, 0)
+        assert seen
+        seen.clear()
+        run(0.7, 200, 9)
+        assert not seen
+
+
+def test_changing_a_leaf_changes_the_samples():
+    grid = jf.Grid((4, 4), 0.5)
+    first, second = (jf.PlaneWaveSeries(grid, jf.VonMises(0.3, a)) for a in (1.0, 9.0))
+    edited = jax.tree.unflatten(jax.tree.structure(first), jax.tree.leaves(second))
+    close(edited.sample(key()), second.sample(key()))
+    with pytest.raises(AttributeError):
+        first.factor = jf.Isotropic()
+
+
+def test_a_sharded_batch_is_the_same_batch_and_is_never_gathered():
+    field, mesh = jf.PlaneWaveSeries(jf.Grid((16, 16), 0.25)), jf.device_mesh()
+    batch = field.sample(key(), (8, 3), start=5, mesh=mesh)
+    assert [shard.data.shape for shard in batch.addressable_shards] == [(2, 3, 16, 16)] * 4
+    close(batch, field.sample(key(), (8, 3), start=5), atol=1e-5)
+    program = jax.jit(lambda k: field.sample(k, (8,), mesh=mesh)).lower(key()).compile().as_text()
+    assert "num_partitions=4" in program
+    assert "all-gather" not in program
+    square = jax.make_mesh((2, 2), ("a", "b"))
+    close(field.sample(key(), (8, 3), start=5, mesh=square), batch, atol=1e-5)
+
+
+def test_grid_orders_points_and_lags():
+    grid = jf.Grid((2, 3), (1.0, 0.5))
+    close(grid.positions()[[1, 3]], [[0, 0.5], [1, 0]])
+    close(grid.lags()[[0, 1], [0, 2]], [[-1, -1], [0, 0]])
+    assert grid == jf.Grid(np.array([2, 3]), [1, 0.5])
