@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfade.core.numerics import complex_dtype, real_dtype
+from jaxfade.core.numerics import complex_dtype, epsilon, real_dtype
 from jaxfade.core.pytree import is_concrete
 
 # Geometry stays in NumPy float64 for as long as it is concrete.
@@ -179,6 +179,17 @@ def setting(name: str, value: Any, **bounds: float) -> float:
         )
     within(name, array, **bounds)
     return float(array)
+
+
+def tolerance(value: Any) -> float:
+    """A covariance error that the working precision can reach."""
+    allowed = setting("tolerance", value, minimum=1e-13, maximum=0.5)
+    if allowed < 8 * epsilon():
+        raise ValueError(
+            f"tolerance must be at least 1e-6 in float32; got {allowed:g}. For less, call "
+            "jax.config.update('jax_enable_x64', True) first"
+        )
+    return allowed
 
 
 def unit_vector(name: str, value: Any) -> Array:

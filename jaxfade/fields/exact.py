@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfade.core import checks
 from jaxfade.core.grid import Grid
-from jaxfade.core.numerics import compiled, epsilon
+from jaxfade.core.numerics import compiled
 from jaxfade.core.pytree import static
 from jaxfade.core.wave_sum import MAX_TABLE_VALUES, product_evaluator
 from jaxfade.fields.plane_wave import (
@@ -51,7 +51,7 @@ class ExactPlaneWaves(PlaneWaveField):
     Args:
         grid: A line, plane or volume, in wavelengths.
         factor: Any spectral factor.
-        tolerance: From 1e-6 (1e-13 in float64) to 0.1. In float32, rounding adds up to about 1e-6
+        tolerance: From 1e-6 (1e-13 in float64) to 0.5. In float32, rounding adds up to about 1e-6
             for each wavelength of lag.
         margin: Extra room for `sample_at`, in wavelengths.
         max_concentration: The narrowest cluster to resolve. By default 256, doubled as often as a
@@ -83,15 +83,10 @@ class ExactPlaneWaves(PlaneWaveField):
         super().__init__(
             grid=grid,
             factor=factor,
-            tolerance=checks.setting("tolerance", tolerance, minimum=1e-13, maximum=0.1),
+            tolerance=checks.tolerance(tolerance),
             margin=checks.setting("margin", margin, minimum=0),
             max_concentration=resolution(factor, max_concentration, DEFAULT_MAX_CONCENTRATION),
         )
-        if self.tolerance < 8 * epsilon():
-            raise ValueError(
-                f"tolerance must be at least 1e-6 in float32; got {tolerance:g}. For less, call "
-                "jax.config.update('jax_enable_x64', True) first"
-            )
         self._check_size()
         if max_concentration is None:
             chosen, error = refine(factor, self.max_concentration, *self._reach, self.tolerance)

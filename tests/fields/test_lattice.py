@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -52,7 +54,7 @@ def test_rows_match_the_marginal_density_of_a_cluster(zenith, a):
 
     for axis, length in enumerate((3.3, 5.0)):
         edges = np.clip(np.arange(-np.ceil(length), np.ceil(length) + 1) / length, -1, 1)
-        pairs = zip(edges, edges[1:], strict=False)
+        pairs = itertools.pairwise(edges)
         expected = [scipy.integrate.quad(marginal, *pair, (mean[axis],))[0] for pair in pairs]
         close(table.sum((0, 2 - axis)), expected, atol=1e-5)
 
