@@ -230,3 +230,16 @@ def within_limit(what: str, count: float, limit: int, advice: str) -> None:
     """Refuse a request past a stated size before any memory is taken."""
     if count > limit:
         raise ValueError(f"{what} would number {count:,.0f}, past the limit of {limit:,}; {advice}")
+
+
+def mask(value: Any, shape: tuple[int, ...]) -> Any:
+    """A flat boolean array that is true where there is data."""
+    array = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+    if array.dtype != bool or array.shape not in (shape, (math.prod(shape),)):
+        raise ValueError(
+            f"mask must be booleans of shape {shape}, true where there is data; "
+            f"got {array.dtype} of shape {array.shape}"
+        )
+    if isinstance(array, np.ndarray) and not array.any():
+        raise ValueError("mask must be true somewhere; got all false")
+    return array.ravel()

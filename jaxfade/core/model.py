@@ -1,5 +1,6 @@
 """The model protocol."""
 
+import math
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -48,6 +49,11 @@ class Model(Pytree):
         """Whether the model is a distribution of plane waves."""
         return False
 
+    @property
+    def _needs_reach(self) -> bool:
+        """Whether `_resolved_for` changes anything."""
+        return False
+
     def _resolved_for(self, longest_lag: float | None) -> Self:
         """The model with any quadrature sized for these lags; None if they are traced."""
         return self
@@ -66,9 +72,26 @@ def longest(lags: checks.Numbers) -> float | None:
     return float(np.sqrt(np.einsum("...i,...i->...", known, known).max(initial=0)))
 
 
+def rounded_reach(longest_lag: float) -> float:
+    """A lag rounded up, so that nearby geometries share one compiled program."""
+    return 2 ** (math.ceil(2 * math.log2(max(longest_lag, 1)) - 1e-9) / 2)
+
+
+def static_reach(model: Model, longest_lag: float | None) -> float | None:
+    """What a compiled function must know of its lags, to pass to `_resolved_for`."""
+    return rounded_reach(longest_lag) if model._needs_reach and longest_lag is not None else None
+
+
 def check_model(name: str, model: Any) -> None:
     """Refuse anything but a model."""
     checks.instance(name, model, Model, "a model, such as Isotropic() or Exponential(20.0)")
+
+
+def layout(positions: Any) -> tuple[int, ...]:
+    """The shape of one value at each of these positions."""
+    if isinstance(positions, Grid):
+        return positions.shape
+    return checks.numbers("positions", positions).shape[:-1]
 
 
 def dense_positions(model: Model, positions: Any) -> checks.Numbers:

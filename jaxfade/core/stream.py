@@ -84,10 +84,10 @@ class Stream(Pytree):
         keys = (self.keys[0][:, None], self.keys[1][:, None])
         return box_muller(threefry(keys, (np.uint32(0), jnp.arange(count, dtype=jnp.uint32))))
 
-    def split(self, count: int) -> "Stream":
-        """`count` independent streams for each realisation, as one longer batch."""
+    def branch(self, number: Any) -> "Stream":
+        """An independent stream for each realisation. An array of numbers lengthens the batch."""
         keys = (self.keys[0][:, None], self.keys[1][:, None])
-        left, right = threefry(keys, (np.uint32(1), jnp.arange(count, dtype=jnp.uint32)))
+        left, right = threefry(keys, (np.uint32(1), jnp.asarray(number, jnp.uint32)))
         return Stream(keys=(left.ravel(), right.ravel()))
 
 

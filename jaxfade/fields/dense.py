@@ -11,11 +11,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from jaxfade.core import checks
 from jaxfade.core.field import Field, LinearPlan
 from jaxfade.core.grid import Grid
-from jaxfade.core.model import Model, correlation_matrix, dense_positions
+from jaxfade.core.linalg import hermitian_root
+from jaxfade.core.model import Model, correlation_matrix, dense_positions, layout
 from jaxfade.core.numerics import compiled, real_dtype
 from jaxfade.core.pytree import is_concrete, static
 from jaxfade.core.stream import Stream
-from jaxfade.fields.matrix_root import hermitian_root
 
 
 class MatrixPlan(LinearPlan):
@@ -93,14 +93,9 @@ class DenseField(Field):
         real: bool | None = None,
     ) -> None:
         points = dense_positions(model, positions)
-        shape = (
-            positions.shape
-            if isinstance(positions, Grid)
-            else np.shape(checks.numbers("positions", positions))[:-1]
-        )
         _refuse_rounded(points)
         super().__init__(
-            positions=checks.on_device(points.reshape(*shape, -1)),
+            positions=checks.on_device(points.reshape(*layout(positions), -1)),
             model=model,
             real=draws_real(model, points.shape[-1], real),
         )

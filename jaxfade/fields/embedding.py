@@ -206,7 +206,7 @@ def choose_torus(
         pairs = zip(torus, grid.shape, strict=True)
         torus = tuple(fast_length(math.ceil(growth * m)) if n > 1 else 1 for m, n in pairs)
     raise ValueError(
-        f"no embedding tried, up to {min(limit, math.prod(torus)):,} points, brings the covariance within "
-        f"tolerance={tolerance:g}. Pass clip=True to clip the negative eigenvalues and read the "
-        "error from covariance_error(), raise the tolerance, or use DenseField for a small map"
+        f"no embedding tried, up to {min(limit, math.prod(torus)):,} points, brings the covariance "
+        f"within tolerance={tolerance:g}. Pass clip=True to clip the negative eigenvalues and read "
+        "the error from covariance_error(), raise the tolerance, or use DenseField for a small map"
     )

@@ -8,13 +8,13 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxfade.core import checks
 from jaxfade.core.field import Field, LinearPlan, Plan
+from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.model import MAX_DENSE_POINTS
 from jaxfade.core.numerics import adjoint, compiled, complex_dtype, scaled
 from jaxfade.core.stream import Stream
 from jaxfade.fields import lattice_cells
 from jaxfade.fields.dense import MatrixPlan, root_plan
 from jaxfade.fields.exact import ExactPlaneWaves
-from jaxfade.fields.matrix_root import hermitian_root
 from jaxfade.fields.rician import ArrayField, check_array_field
 from jaxfade.fields.series import PlaneWaveSeries, SeriesPlan
 

@@ -10,11 +10,11 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxfade.core import checks
 from jaxfade.core.field import BatchShape, Field, Plan, Start, run_plan
 from jaxfade.core.grid import Grid
+from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import compiled, nan_unless, standard_numerics
 from jaxfade.core.stream import Stream
 from jaxfade.fields.gaussian import GaussianField
-from jaxfade.fields.matrix_root import hermitian_root
 from jaxfade.models.kernels import Exponential
 
 MAX_SITES = 1024
@@ -45,7 +45,7 @@ class SitesPlan(Plan):
         return len(self.mixing) * self.single.work
 
     def draw(self, stream: Stream) -> Float[Array, "batch sites *shape"]:
-        maps = self.single.draw(stream.split(len(self.mixing)))
+        maps = self.single.draw(stream.branch(jnp.arange(len(self.mixing))))
         return jnp.einsum(
             "st,bt...->bs...", self.mixing, maps.reshape(len(stream.keys[0]), *self.shape)
         )

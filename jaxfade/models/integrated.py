@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxfade.core import checks
+from jaxfade.core.model import rounded_reach
 from jaxfade.core.numerics import compiled, epsilon, nan_unless
 from jaxfade.core.pytree import static
 from jaxfade.core.wave_sum import covariance_of, evaluator_at
@@ -66,11 +67,12 @@ class IntegratedFactor(Factor):
 
     max_lag: float = static()
 
+    @property
+    def _needs_reach(self) -> bool:
+        return True
+
     def _resolved_for(self, longest_lag: float | None) -> Self:
-        if longest_lag is None:
-            return self
-        # Rounding up lets nearby geometries share one compiled program.
-        return self._replace(max_lag=2 ** (math.ceil(2 * math.log2(max(longest_lag, 1))) / 2))
+        return self if longest_lag is None else self._replace(max_lag=rounded_reach(longest_lag))
 
     def _correlation(self, lags: Float[Array, "*shape d"]) -> Complex[Array, "*shape"]:
         reach, tolerance = self.max_lag, max(10 * epsilon(), 1e-12)

@@ -75,6 +75,10 @@ class Mixture(Factor):
     def _may_be_rough(self) -> bool:
         return any(part._may_be_rough for part in self.components)
 
+    @property
+    def _needs_reach(self) -> bool:
+        return any(part._needs_reach for part in self.components)
+
     def _sharpness(self, at_least: float) -> float:
         return max(part._sharpness(at_least) for part in self.components)
 

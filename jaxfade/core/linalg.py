@@ -1,0 +1,134 @@
+"""Matrix factorisations, with derivatives that need only matrix products."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Inexact
+
+from jaxfade.core.numerics import (
+    adjoint,
+    epsilon,
+    nan_unless,
+    squared_magnitude,
+    standard_numerics,
+)
+
+
+def unbatched_on_cpu(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Under `vmap`, factorise one matrix after another on a CPU, and all at once elsewhere.
+
+    jaxlib 0.10 runs a batched LAPACK call on XLA's thread pool and blocks a thread of that pool to
+    wait for it. Two such calls at once deadlock a machine with two cores.
+    """
+    function = standard_numerics(function)
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def batch(size: int, batched: Any, matrices: Array) -> tuple[Any, Any]:
+        in_turn = functools.partial(jax.lax.map, wrapped)
+        results = jax.lax.platform_dependent(matrices, cpu=in_turn, default=jax.vmap(function))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
+@unbatched_on_cpu
+def eigh(matrix: Inexact[Array, "n n"]) -> tuple[Float[Array, " n"], Inexact[Array, "n n"]]:
+    """Ascending eigenvalues, and eigenvectors in columns."""
+    return tuple(jnp.linalg.eigh(matrix))  # type: ignore[return-value]
+
+
+@unbatched_on_cpu
+def triangular_factor(rows: Inexact[Array, "m n"]) -> Inexact[Array, "n n"]:
+    """R of the QR decomposition."""
+    return jnp.linalg.qr(rows, mode="r")
+
+
+@unbatched_on_cpu
+def _inverse_cholesky(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    lower = jnp.linalg.cholesky(matrix)
+    pivots = squared_magnitude(jnp.diagonal(lower)) / jnp.diagonal(matrix).real
+    identity = nan_unless(jnp.min(pivots) > 8 * epsilon(), jnp.eye(len(lower), dtype=lower.dtype))
+    return solve_triangular(lower, identity, lower=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def whitener(covariance: Inexact[Array, "n n"], first: int = 0) -> Inexact[Array, "rows n"]:
+    """Rows `first` onwards of W = L^-1, for the Cholesky factor L, so that W C W^H = I.
+
+    They are NaN if C is singular to rounding.
+    """
+    return _inverse_cholesky(covariance)[first:]
+
+
+@whitener.defjvp
+@standard_numerics
+def _whitener_jvp(first: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = whitener(primals[0])
+    change = inverse[first:] @ tangents[0] @ adjoint(inverse)
+    triangle = jnp.tri(len(inverse)) - jnp.eye(len(inverse)) / 2
+    return inverse[first:], -(change * triangle[first:]) @ inverse
+
+
+def log_determinant(whitening: Inexact[Array, "n n"]) -> Float[Array, ""]:
+    """ln det C, from its `whitener`."""
+    return -2 * jnp.sum(jnp.log(jnp.diagonal(whitening).real))
+
+
+def _decompose(matrix: Inexact[Array, "n n"]) -> tuple[Float[Array, " n"], Inexact[Array, "n n"]]:
+    values, vectors = eigh(matrix)
+    largest = values[-1]
+    valid = values[0] >= -max(1e3 * epsilon(), 1e-9) * largest
+    # The most negative eigenvalue measures the rounding, which is as often positive.
+    noise = jnp.maximum(2 * epsilon() * largest, -1.5 * values[0])
+    return nan_unless(valid, jnp.sqrt(jnp.where(values > noise, values, 0))), vectors
+
+
+@jax.custom_jvp
+@standard_numerics
+def hermitian_root(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """S with S S = matrix; NaN unless the matrix is positive semi-definite up to rounding.
+
+    Unlike a Cholesky factor it exists for singular matrices, and unlike scaled eigenvectors it is
+    unique, so a realisation varies smoothly with the parameters.
+    """
+    roots, vectors = _decompose(matrix)
+    return (vectors * roots) @ adjoint(vectors)
+
+
+@hermitian_root.defjvp
+@standard_numerics
+def _hermitian_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # S dS + dS S = dR divides by sums of roots, where eigh's own rule divides by differences.
+    roots, vectors = _decompose(primals[0])
+    sums = roots[:, None] + roots
+    inverse = jnp.where(sums == 0, 0, 1 / jnp.where(sums == 0, 1, sums))
+    rotated = adjoint(vectors) @ tangents[0] @ vectors
+    return (vectors * roots) @ adjoint(vectors), vectors @ (rotated * inverse) @ adjoint(vectors)
+
+
+@unbatched_on_cpu
+def _singular_values(matrix: Inexact[Array, "m n"]) -> Float[Array, " k"]:
+    return jnp.linalg.svd(matrix, compute_uv=False)
+
+
+@unbatched_on_cpu
+def _thin_svd(matrix: Inexact[Array, "m n"]) -> tuple[Array, ...]:
+    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+
+@jax.custom_jvp
+def singular_values(matrix: Inexact[Array, "m n"]) -> Float[Array, " k"]:
+    """The singular values, in descending order."""
+    return _singular_values(matrix)
+
+
+@singular_values.defjvp
+@standard_numerics
+def _singular_values_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    left, values, right = _thin_svd(primals[0])
+    return values, jnp.sum((adjoint(left) @ tangents[0]) * jnp.conj(right), axis=-1).real

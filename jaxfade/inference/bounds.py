@@ -1,0 +1,105 @@
+"""Cramer-Rao bounds for Wold fields and for models on an array."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxfade.core import checks
+from jaxfade.core.grid import Grid
+from jaxfade.core.model import Model
+from jaxfade.core.numerics import compiled, standard_numerics
+from jaxfade.fields.dense import draws_real
+from jaxfade.fields.wold import SINGULAR_REMEDY, WoldField
+from jaxfade.inference.fisher import Chart, CramerRaoBound, fisher_information, invert, vetted
+from jaxfade.inference.likelihood import checked_scene
+from jaxfade.inference.observations import Sensors, sensors_at
+from jaxfade.inference.parameters import Names, Scene, as_names
+
+
+@standard_numerics
+def cramer_rao(
+    subject: Model | WoldField,
+    positions: Float[ArrayLike, "*shape d"] | Grid | None = None,
+    snapshots: ArrayLike = 1,
+    *,
+    power: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    known: Names = (),
+    real: bool | None = None,
+    mask: Bool[ArrayLike, " n"] | None = None,
+) -> CramerRaoBound:
+    """The bound on every free parameter of a Gaussian model, from its Fisher information.
+
+    J_kl = snapshots x (dmu_k' C^-1 dmu_l + tr(C^-1 dC_k C^-1 dC_l) / 2) for real data, and twice
+    that for circular data. It is differentiable in the positions. A bound that rounding may have
+    changed by over 2% comes with a warning, or is NaN under `jit` and `vmap`.
+
+    Args:
+        subject: A `WoldField`, which takes only `snapshots` and `known`; or a model.
+        positions: Shape (N, d) or a `Grid`, in the model's unit. N^2 x parameters is at most 2^30.
+        snapshots: How many independent realisations are observed.
+        power: The true signal power, 1 by default. It is unknown unless `known` names it.
+        noise: The true noise power, likewise. If left out, the noise is known to be 0.
+        known: Parameters that need no estimate, named as for `unconstrain`.
+        real: Whether the data is real. By default, for kernels with a real correlation.
+        mask: False for dead antennas.
+
+    Examples:
+        >>> bound = jf.cramer_rao(jf.Isotropic(), jf.Grid(4, 0.5), snapshots=25)
+        >>> print(f"{bound.power_variance:.4f}")  # 1 / (4 x 25)
+        0.0100
+    """
+    checks.instance("subject", subject, Model | WoldField, "a model or a WoldField")
+    count, held = checks.parameter("snapshots", snapshots, above=0), as_names("known", known)
+    if isinstance(subject, WoldField):
+        extras = {
+            "positions": positions,
+            "power": power,
+            "noise": noise,
+            "real": real,
+            "mask": mask,
+        }
+        for name, value in extras.items():
+            if value is not None:
+                raise ValueError(f"{name} does not apply to a WoldField, which holds its own")
+        return bound_for(subject, None, count, held)
+    if positions is None:
+        raise ValueError("positions must be given to bound a model")
+    sensors = sensors_at(subject, positions, mask, real=False)
+    sensors = sensors._replace(real=draws_real(subject, sensors.pairs.lags.shape[-1], real))
+    scene = checked_scene(subject, 1.0 if power is None else power, 0.0 if noise is None else noise)
+    return bound_for(scene, sensors, count, held if noise is not None else (*held, "noise"))
+
+
+def bound_for(
+    subject: Any, sensors: Sensors | None, snapshots: Array, known: tuple[str, ...]
+) -> CramerRaoBound:
+    """The vetted bound for a `WoldField`, or for a `Scene` seen by `sensors`."""
+    remedy = SINGULAR_REMEDY if sensors is None else "raise noise"
+    return vetted(_bound(subject, sensors, snapshots, known), remedy)
+
+
+@compiled("known")
+def _bound(
+    subject: Any, sensors: Sensors | None, snapshots: Array, known: tuple[str, ...]
+) -> CramerRaoBound:
+    # Working at unit power keeps raw channel gains within the range of float32.
+    if isinstance(subject, Scene):
+        unit = jax.lax.stop_gradient(subject.power + subject.noise)
+    else:
+        unit = jax.lax.stop_gradient(subject._random_power())
+    chart, scaled = Chart(subject, known), Chart(subject._in_units_of(unit), known)
+    ones = chart.subject_at(jnp.ones_like(chart.vector))
+    units = 1 / Chart(ones._in_units_of(unit), known).vector
+
+    def moments(vector: Float[Array, " p"]) -> tuple[Array, Array]:
+        moved = scaled.subject_at(vector)
+        if sensors is None:
+            return moved.stacked_mean(), moved.stacked_covariance()
+        covariance = sensors.covariance(moved)
+        return jnp.zeros_like(covariance[0]), covariance
+
+    information, condition = fisher_information(moments, scaled.vector)
+    return invert(chart, known, snapshots * information, condition, units)

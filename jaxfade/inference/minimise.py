@@ -1,0 +1,159 @@
+"""One compiled optimisation loop for every fit."""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxfade.core import checks
+from jaxfade.core.numerics import epsilon
+
+MAX_STEPS = 10**6
+# Steps without progress after which a line search is taken to have reached rounding.
+_PATIENCE = 4
+
+
+class Status(enum.IntEnum):
+    CONVERGED = 0
+    OUT_OF_STEPS = 1
+    STALLED = 2
+    NOT_FINITE = 3
+    COLLAPSED = 4
+    UNCORRELATED = 5
+
+
+ADVICE = {
+    Status.CONVERGED: "the fit converged",
+    Status.OUT_OF_STEPS: (
+        "the fit did not converge within max_steps; raise it, start again from result.model, or "
+        "change the optimiser's learning rate"
+    ),
+    Status.STALLED: (
+        "the fit did not converge: it stopped improving on a slope. Turn on jax_enable_x64, hold "
+        "some parameters fixed, or raise the model's max_concentration if it has one"
+    ),
+    Status.NOT_FINITE: (
+        "the fit did not converge: the loss is not finite at the start. Check the data, and give "
+        "a singular model some noise"
+    ),
+    Status.COLLAPSED: (
+        "the fit did not converge to a model: noise took nearly all the power. Start from a "
+        "broader model or use fit_clusters, and check the unit of the positions"
+    ),
+    Status.UNCORRELATED: (
+        "the fit did not converge to a length: the readings show no correlated shadowing. "
+        "Measure at places closer together"
+    ),
+}
+
+
+class Search(NamedTuple):
+    """How to search. It is hashable, so that a fit can take it as a static argument."""
+
+    optimizer: Any = None
+    max_steps: int = 500
+
+
+def search_settings(optimizer: Any, max_steps: int | None) -> Search:
+    """Check a user's choice of optimiser."""
+    if optimizer is not None:
+        wanted = "an optax optimiser, such as optax.adam(0.05)"
+        checks.instance("optimizer", optimizer, optax.GradientTransformation, wanted)
+    if max_steps is None:
+        max_steps = 500 if optimizer is None else 2000
+    return Search(optimizer, checks.whole_number("max_steps", max_steps, 1, MAX_STEPS))
+
+
+class Minimum(NamedTuple):
+    """The best point met. `losses` repeats its loss once the search has stopped."""
+
+    params: PyTree
+    loss: Float[Array, ""]
+    losses: Float[Array, " max_steps+1"]
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+class _Point(NamedTuple):
+    x: Array
+    loss: Array
+    gradient: Array
+
+
+class _Carry(NamedTuple):
+    point: _Point
+    best: _Point
+    state: Any
+    losses: Array
+    steps: Array
+    idle: Array
+
+
+def _thresholds() -> tuple[float, float]:
+    """A gradient that is flat, and a remaining decrease that is negligible."""
+    return (2e-6, 3e-5) if epsilon() > 1e-10 else (1e-9, 1e-8)
+
+
+def minimise(
+    loss: Callable[[PyTree], Array], start: PyTree, search: Search, least_gain: Array | float = 0.0
+) -> Minimum:
+    """Minimise a loss of order 1 over real parameters of order 1.
+
+    A line search stops early once several steps in a row gain less than `least_gain` each.
+    """
+    x, unravel = ravel_pytree(start)
+    objective = jax.jit(lambda x: loss(unravel(x)))
+    if x.size == 0:
+        value = loss(start)
+        status = jnp.where(jnp.isfinite(value), Status.CONVERGED, Status.NOT_FINITE)
+        return Minimum(start, value, jnp.full(search.max_steps + 1, value), jnp.asarray(0), status)
+    evaluate = jax.jit(jax.value_and_grad(objective))
+    default = optax.lbfgs(memory_size=20)
+    optimizer = optax.with_extra_args_support(search.optimizer or default)
+    state = optimizer.init(x)
+    # A line search has already evaluated the point that it accepts.
+    searches = all(optax.tree.get(state, name) is not None for name in ("value", "grad"))
+    flat, negligible = _thresholds()
+
+    def keep_going(carry: _Carry) -> Array:
+        sloped = jnp.max(jnp.abs(carry.point.gradient)) > flat
+        moving = carry.idle < (_PATIENCE if searches else search.max_steps)
+        return sloped & moving & jnp.isfinite(carry.point.loss) & (carry.steps < search.max_steps)
+
+    def step(carry: _Carry) -> _Carry:
+        x, value, gradient = carry.point
+        updates, state = optimizer.update(
+            gradient, carry.state, x, value=value, grad=gradient, value_fn=objective
+        )
+        x = optax.apply_updates(x, updates)
+        reached = (optax.tree.get(state, name) for name in ("value", "grad"))
+        point = _Point(x, *(reached if searches else evaluate(x)))
+        rounding = max(2 * epsilon(), 1e-13) * jnp.maximum(1, jnp.abs(carry.best.loss))
+        better = (point.loss <= carry.best.loss + rounding) & jnp.isfinite(point.gradient).all()
+        best = jax.tree.map(functools.partial(jnp.where, better), point, carry.best)
+        idle = jnp.where(point.loss < carry.best.loss - rounding - least_gain, 0, carry.idle + 1)
+        steps = carry.steps + 1
+        return _Carry(point, best, state, carry.losses.at[steps].set(point.loss), steps, idle)
+
+    first, zero = _Point(x, *evaluate(x)), jnp.zeros((), jnp.int32)
+    losses = jnp.full(search.max_steps + 1, first.loss)
+    end = jax.lax.while_loop(keep_going, step, _Carry(first, first, state, losses, zero, zero))
+
+    # Gradients have no natural scale, so ask what is left to gain: if the slope has turned where
+    # a straight descent would have gained twice the negligible amount, less than that remains.
+    x, value, gradient = end.best
+    steepness = jnp.linalg.norm(gradient)
+    ahead = evaluate(x - 2 * negligible * gradient / jnp.maximum(steepness, 2 * negligible) ** 2)[1]
+    settled = (steepness <= 2 * negligible) | (jnp.vdot(ahead, gradient) <= 0)
+    stopped = jnp.where(end.steps == search.max_steps, Status.OUT_OF_STEPS, Status.STALLED)
+    finished = settled & ((end.steps < search.max_steps) | (not searches))
+    status = jnp.where(finished, Status.CONVERGED, stopped)
+    status = jnp.where(jnp.isfinite(value) & jnp.isfinite(steepness), status, Status.NOT_FINITE)
+    losses = jnp.where(jnp.arange(len(losses)) <= end.steps, end.losses, value)
+    return Minimum(unravel(x), value, losses, end.steps, status)
