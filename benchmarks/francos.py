@@ -13,10 +13,10 @@ def polar(magnitude, half_turns):
 
 def coloured():
     taps = {
-        (0, 1): polar(-0.9, 0.25),
-        (1, -1): polar(0.1, 0.4),
-        (1, 0): polar(0.5, -0.2),
-        (1, 1): polar(0.4, -0.2),
+        (0, 1): -0.6364 - 0.6364j,
+        (1, -1): 0.0309 + 0.0951j,
+        (1, 0): 0.4045 - 0.2939j,
+        (1, 1): 0.3236 - 0.2351j,
     }
     return jf.MovingAverage(taps, 1.0, 4.0)
 

@@ -13,7 +13,7 @@ from jaxfade.core.pytree import Domain, leaf, static
 from jaxfade.models.factor import MAX_CONCENTRATION, Factor, spread_parameter
 from jaxfade.models.integrated import DEFAULT_MAX_LAG, IntegratedFactor
 from jaxfade.models.quadrature import Rule, Waves, gauss_legendre
-from jaxfade.models.special import cluster_shift, scaled_i0
+from jaxfade.models.special import cluster_shift, scaled_i0, scaled_i0_at_zero_lag
 
 # A density is cut off where it has fallen by this many nepers.
 _TAIL = 30.0
@@ -137,7 +137,7 @@ class VonMises(RingFactor):
         a = nan_unless(self.concentration >= 0, self.concentration)
         lags = lags[..., :2]
         shift = cluster_shift(a, _horizontal(self.azimuth)[: lags.shape[-1]], lags)
-        return scaled_i0(a, shift) / scaled_i0(a, jnp.zeros(()) + 0j).real
+        return scaled_i0(a, shift) / scaled_i0_at_zero_lag(a)
 
 
 class LocalScattering(RingFactor, IntegratedFactor):

@@ -6,11 +6,13 @@ both are scaled by exp(-a), since sinh(a) overflows float32 above 89.
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxfade.core.checks import on_device
+from jaxfade.core.numerics import epsilon, squared_magnitude
 
 # Past this |s|, 14 terms of Hankel's expansion reach double precision.
 _HANKEL_FROM = 30.0
@@ -27,6 +29,16 @@ def _series(coefficients: np.ndarray, x: Array) -> Array:
     return total
 
 
+def _near_zero(coefficients: np.ndarray, a: Array, square: Array) -> Array:
+    """exp(-a) times a power series in s^2, where |s| < 1."""
+    terms = 6 if epsilon() > 1e-10 else 10
+    return jnp.exp(-a) * _series(coefficients[:terms], jnp.where(_is_small(square), square, 0))
+
+
+def _is_small(square: Array) -> Array:
+    return squared_magnitude(square) < 1
+
+
 def _roots(a: Array, shift: Array, used: Array, stand_in: float) -> tuple[Array, Array]:
     """s and s - a, the second without cancellation; harmless values where not `used`."""
     s = jnp.sqrt(jnp.where(used, a * a + shift, stand_in**2))
@@ -36,28 +48,46 @@ def _roots(a: Array, shift: Array, used: Array, stand_in: float) -> tuple[Array,
 def scaled_sinhc(a: Float[Array, ""], shift: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """exp(-a) sinh(s) / s."""
     square = a * a + shift
-    small = jnp.abs(square) < 1
+    small = _is_small(square)
     s, excess = _roots(a, shift, ~small, 1.0)
-    near_zero = jnp.exp(-a) * _series(_SINHC_SERIES, jnp.where(small, square, 0))
+    near_zero = _near_zero(_SINHC_SERIES, a, square)
     return jnp.where(small, near_zero, (jnp.exp(excess) - jnp.exp(-s - a)) / (2 * s))
 
 
 def scaled_i0(a: Float[Array, ""], shift: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """exp(-a) I0(s), which is J0(x) at a = 0 and shift = -x^2."""
     square = a * a + shift
-    small, large = jnp.abs(square) < 1, jnp.abs(square) > _HANKEL_FROM**2
-    near_zero = jnp.exp(-a) * _series(_BESSEL_SERIES, jnp.where(small, square, 0))
+    small, large = _is_small(square), squared_magnitude(square) > _HANKEL_FROM**4
+    near_zero = _near_zero(_BESSEL_SERIES, a, square)
 
     # The midpoint rule on I0(s) = mean of cosh(s cos t) converges geometrically.
     s = _roots(a, shift, ~small & ~large, 1.0)[0][..., None] * on_device(_BESSEL_NODES)
     between = jnp.mean(jnp.exp(s - a) + jnp.exp(-s - a), axis=-1) / 2
 
     s, excess = _roots(a, shift, large, _HANKEL_FROM)
+    hankel = _HANKEL[:5] if epsilon() > 1e-10 else _HANKEL
     stokes = jnp.where(s.imag < 0, -1j, 1j)
-    growing = jnp.exp(excess) * _series(_HANKEL, 1 / s)
-    decaying = stokes * jnp.exp(-s - a) * _series(_HANKEL, -1 / s)
+    growing = jnp.exp(excess) * _series(hankel, 1 / s)
+    decaying = stokes * jnp.exp(-s - a) * _series(hankel, -1 / s)
     far = (growing + decaying) / jnp.sqrt(2 * jnp.pi * s)
     return jnp.where(small, near_zero, jnp.where(large, far, between))
+
+
+def sinc_of_square(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """sin(x) / x from x^2."""
+    x = jnp.sqrt(jnp.where(square < 1, 1, square))
+    return jnp.where(square < 1, _near_zero(_SINHC_SERIES, jnp.zeros(()), -square), jnp.sin(x) / x)
+
+
+def scaled_sinhc_at_zero_lag(a: Float[Array, ""]) -> Float[Array, ""]:
+    """exp(-a) sinh(a) / a."""
+    twice = 2 * jnp.where(a < 1, 1, a)
+    return jnp.where(a < 1, _near_zero(_SINHC_SERIES, a, a * a), -jnp.expm1(-twice) / twice)
+
+
+def scaled_i0_at_zero_lag(a: Float[Array, ""]) -> Float[Array, ""]:
+    """exp(-a) I0(a), with its one-sided slope at 0."""
+    return jnp.where(a < 1, _near_zero(_BESSEL_SERIES, a, a * a), jax.scipy.special.i0e(a))
 
 
 def cluster_shift(

@@ -10,7 +10,12 @@ from jaxfade.core.numerics import nan_unless, normalised, phasor
 from jaxfade.core.pytree import Domain, leaf
 from jaxfade.models.factor import MAX_CONCENTRATION, Factor, concrete_or, spread_parameter
 from jaxfade.models.quadrature import Rule, Waves, on_sphere
-from jaxfade.models.special import cluster_shift, scaled_sinhc
+from jaxfade.models.special import (
+    cluster_shift,
+    scaled_sinhc,
+    scaled_sinhc_at_zero_lag,
+    sinc_of_square,
+)
 
 
 class Isotropic(Factor):
@@ -29,8 +34,7 @@ class Isotropic(Factor):
         return True
 
     def _correlation(self, lags: Float[Array, "*shape d"]) -> Complex[Array, "*shape"]:
-        shift = -4 * jnp.pi**2 * jnp.sum(lags**2, axis=-1) + 0j
-        return scaled_sinhc(jnp.zeros(()), shift).real + 0j
+        return sinc_of_square(4 * jnp.pi**2 * jnp.sum(lags**2, axis=-1)) + 0j
 
     def _waves(self, rule: Rule) -> Waves:
         areas = jnp.broadcast_to(rule.areas, rule.directions.shape[:-1])
@@ -87,7 +91,7 @@ class VonMisesFisher(Factor):
     def _correlation(self, lags: Float[Array, "*shape d"]) -> Complex[Array, "*shape"]:
         a = nan_unless(self.concentration >= 0, self.concentration)
         shift = cluster_shift(a, normalised(self.direction)[: lags.shape[-1]], lags)
-        return scaled_sinhc(a, shift) / scaled_sinhc(a, jnp.zeros(()) + 0j).real
+        return scaled_sinhc(a, shift) / scaled_sinhc_at_zero_lag(a)
 
     def _waves(self, rule: Rule) -> Waves:
         a = self.concentration

@@ -89,7 +89,8 @@ def load(path: Path, identity: dict[str, Any]) -> tuple[int, list[Moments]]:
         raise
     except Exception as error:
         raise ValueError(
-            f"checkpoint {path} is damaged or is not a checkpoint ({error}); move it away to start afresh"
+            f"checkpoint {path} is damaged or is not a checkpoint ({error}); "
+            "move it away to start afresh"
         ) from None
     if (kind, version) != (FORMAT, VERSION):
         raise ValueError(

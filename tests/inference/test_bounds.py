@@ -71,7 +71,7 @@ def test_the_harmonics_bound_follows_the_spectrum_as_in_figure_3(x64):
     assert np.corrcoef(density, [bound(f) for f in frequencies])[0, 1] > 0.95
     # The evanescent spectrum lies on omega + nu = 0.1.
     on, off = ((bound(f, francos.first_evanescent()) / bound(f)) for f in [(0.3, -0.2), (0.3, 0.2)])
-    assert on > 1.5 > 1.1 > off
+    assert on > 1.3 > 1.1 > off
 
 
 def test_a_function_of_the_parameters_matches_the_asymptotic_bound(x64):

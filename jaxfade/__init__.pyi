@@ -1,0 +1,112 @@
+from . import plot
+from .core.devices import device_mesh
+from .core.field import Field
+from .core.grid import Grid
+from .core.model import Model, correlation_matrix
+from .fields.dense import DenseField
+from .fields.exact import ExactPlaneWaves
+from .fields.gaussian import GaussianField
+from .fields.lattice import lattice_variances
+from .fields.mimo import AngularChannel, MimoChannel
+from .fields.rician import Rician
+from .fields.rsri import RsriField
+from .fields.series import PlaneWaveSeries
+from .fields.shadow import LineOfSightMap, ShadowMap
+from .fields.wold import WoldField
+from .inference.bounds import cramer_rao
+from .inference.empirical import empirical_correlation
+from .inference.fisher import CramerRaoBound
+from .inference.fit_clusters import fit_clusters
+from .inference.fit_correlation import fit_correlation
+from .inference.fit_samples import fit_samples
+from .inference.fit_shadowing import ShadowingFit, fit_shadowing
+from .inference.fit_wold import fit_wold
+from .inference.likelihood import log_likelihood
+from .inference.parameters import unconstrain
+from .inference.result import FitResult
+from .io.channels import load_channels
+from .io.measurements import load_correlation, load_drive_test
+from .io.models import load_model, save_model
+from .models.custom import CustomFactor
+from .models.factor import angles, direction
+from .models.kernels import CustomKernel, Exponential, Gaussian, Matern
+from .models.mixture import Mixture
+from .models.patterns import CosinePattern, Patterned, Tr38901Pattern
+from .models.ring import Isotropic2D, LocalScattering, VonMises
+from .models.rsri import check_rsri_covariance
+from .models.sphere import Isotropic, PlaneWave, VonMisesFisher
+from .models.wold import Evanescent, Harmonic, MovingAverage
+from .montecarlo.driver import MonteCarloResult, monte_carlo
+from .montecarlo.metrics import (
+    capacity,
+    effective_degrees_of_freedom,
+    histogram,
+    outage,
+    water_filling_capacity,
+)
+
+__all__ = [
+    "AngularChannel",
+    "CosinePattern",
+    "CramerRaoBound",
+    "CustomFactor",
+    "CustomKernel",
+    "DenseField",
+    "Evanescent",
+    "ExactPlaneWaves",
+    "Exponential",
+    "Field",
+    "FitResult",
+    "Gaussian",
+    "GaussianField",
+    "Grid",
+    "Harmonic",
+    "Isotropic",
+    "Isotropic2D",
+    "LineOfSightMap",
+    "LocalScattering",
+    "Matern",
+    "MimoChannel",
+    "Mixture",
+    "Model",
+    "MonteCarloResult",
+    "MovingAverage",
+    "Patterned",
+    "PlaneWave",
+    "PlaneWaveSeries",
+    "Rician",
+    "RsriField",
+    "ShadowMap",
+    "ShadowingFit",
+    "Tr38901Pattern",
+    "VonMises",
+    "VonMisesFisher",
+    "WoldField",
+    "angles",
+    "capacity",
+    "check_rsri_covariance",
+    "correlation_matrix",
+    "cramer_rao",
+    "device_mesh",
+    "direction",
+    "effective_degrees_of_freedom",
+    "empirical_correlation",
+    "fit_clusters",
+    "fit_correlation",
+    "fit_samples",
+    "fit_shadowing",
+    "fit_wold",
+    "histogram",
+    "lattice_variances",
+    "load_channels",
+    "load_correlation",
+    "load_drive_test",
+    "load_model",
+    "log_likelihood",
+    "monte_carlo",
+    "outage",
+    "plot",
+    "save_model",
+    "unconstrain",
+    "water_filling_capacity",
+]
