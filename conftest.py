@@ -1,4 +1,6 @@
-"""Settings shared by the tests and by the examples in docstrings."""
+"""Settings shared by the tests and by the examples in docstrings and in the manual."""
+
+import os
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +10,31 @@ import pytest
 import jaxfade
 
 jax.config.update("jax_num_cpu_devices", 4)
+os.environ["MPLBACKEND"] = "agg"
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick-compile",
+        action="store_true",
+        help="turn off LLVM's optimiser, which takes most of the time on small arrays",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--quick-compile"):
+        flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+        if jax.__version_info__ < (0, 11):
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ["XLA_FLAGS"] = flags
 
 
 @pytest.fixture(autouse=True)
-def _doctest_names(doctest_namespace):
+def _workspace(doctest_namespace, tmp_path, monkeypatch):
+    """Every test runs in an empty folder of its own."""
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jf=jaxfade)
+    monkeypatch.setenv("PYTHONPATH", os.path.dirname(__file__), prepend=os.pathsep)
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture

@@ -76,7 +76,8 @@ def realisation(h: Inexact[ArrayLike, "*shape"], grid: Grid, *, ax: "Axes | None
 
     Examples:
         >>> grid = jf.Grid((8, 8), 0.25)
-        >>> jf.plot.realisation(jf.PlaneWaveSeries(grid).sample(jax.random.key(0)), grid).get_xlabel()
+        >>> h = jf.PlaneWaveSeries(grid).sample(jax.random.key(0))
+        >>> jf.plot.realisation(h, grid).get_xlabel()
         'x (wavelengths)'
     """
     power = _decibels(abs(_on_grid("h", h, grid)) ** 2)
@@ -204,19 +205,12 @@ def correlation(
     if isinstance(fit, FitResult):
         fitted = np.asarray(fit.power) * fitted + np.asarray(fit.noise) * (lengths == 0)
     ax = _axes(ax)
-    parts = [("real", np.real, "tab:blue"), ("imaginary", np.imag, "tab:orange")]
+    parts: list[Any] = [("real", np.real, "tab:blue"), ("imaginary", np.imag, "tab:orange")]
     for name, part, colour in parts[: 1 + np.iscomplexobj(measured)]:
         suffix = f", {name}" if np.iscomplexobj(measured) else ""
-        marks = {"color": colour, "fillstyle": "none"}
-        ax.plot(
-            lengths.ravel(),
-            part(measured).ravel(),
-            "o",
-            label="measured" + suffix,
-            alpha=0.6,
-            **marks,
-        )  # type: ignore[arg-type, operator]
-        ax.plot(lengths.ravel(), part(fitted).ravel(), "+", label="fitted" + suffix, **marks)  # type: ignore[arg-type, operator]
+        marks: dict[str, Any] = {"color": colour, "fillstyle": "none"}
+        ax.plot(lengths.ravel(), part(measured).ravel(), "o", label="measured" + suffix, **marks)
+        ax.plot(lengths.ravel(), part(fitted).ravel(), "+", label="fitted" + suffix, **marks)
     ax.set_xlabel(
         f"lag ({unit or ('wavelengths' if model._is_spectral else 'm')})", parse_math=False
     )

@@ -65,8 +65,8 @@ def _write(field: Field, name: str, grid: Grid, arguments: Namespace) -> tuple[R
     fields = {"output": arguments.output, "shape": shape, "realisations_per_second": rate}
     lines = [
         f"wrote {arguments.output!r}: {shape} {first.dtype}",
-        f"throughput: {rate:,.0f} realisations/s, {rate * first[0].size / 1e6:,.0f} million values/s "
-        f"(drawing only; compiling took {compiling:.1f} s)",
+        f"throughput: {rate:,.0f} realisations/s, {rate * first[0].size / 1e6:,.0f} million "
+        f"values/s (drawing only; compiling took {compiling:.1f} s)",
     ]
     return (fields, lines), first
 
@@ -129,7 +129,8 @@ def sample(arguments: Namespace) -> Report:
     errors = _errors(field, first)
     lines += [
         "correlation error against theory, largest over lags:",
-        f"  {errors['sample_correlation_error']:.4f}  measured on {len(first):,} realisations, at short lags",
+        f"  {errors['sample_correlation_error']:.4f}  measured on {len(first):,} realisations, "
+        "at short lags",
         f"  {errors['covariance_error_near']:.4f}  of the method, up to a quarter of the aperture",
         f"  {errors['covariance_error']:.4f}  of the method, from edge to edge",
     ]

@@ -81,7 +81,8 @@ def _geometry_notes(points: np.ndarray, result: FitResult) -> list[str]:
     )
     if extent < 0.5 and result.noise > result.power / 10:  # type: ignore[operator]
         warnings.warn(
-            f"the array spans only {extent:.2g} wavelengths; if its positions are in metres, pass --frequency",
+            f"the array spans only {extent:.2g} wavelengths; if its positions are in metres, "
+            "pass --frequency",
             stacklevel=1,
         )
     if rank == 2:
@@ -184,7 +185,7 @@ def _draw_drive_test(test: DriveTest, fit: ShadowingFit, left: Any, right: Any) 
     plot.correlation(
         (lags[seen] / counts[seen])[:, None], products[seen] / counts[seen], fit.model, ax=right
     )
-    right.set_ylabel("correlation of the shadowing")
+    right.set_ylabel("covariance of the residuals over sigma_db squared")
 
 
 @jax.enable_x64(True)

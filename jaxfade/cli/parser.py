@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 _EXAMPLES = {
     "sample": "jaxfade sample --shape 64 64 --spacing 0.25 --count 1000 --output h.npy",
-    "shadow": "jaxfade shadow --shape 512 512 --spacing 2.5 --length 20 --sigma-db 6 --output s.npy",
+    "shadow": "jaxfade shadow --shape 512 512 --spacing 2 --length 20 --sigma-db 6 --output s.npy",
     "fit": "jaxfade fit measured.mat --clusters 2 --save fitted.json --plot fit.png",
     "fit-shadowing": "jaxfade fit-shadowing drive.csv --save kernel.json",
 }

@@ -22,7 +22,7 @@ def refuse_together(arguments: Namespace, name: str, *others: str) -> None:
 
 
 def check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:
-    """Refuse, before any work, outputs that cannot be written or would replace another file in use."""
+    """Refuse, before any work, outputs that cannot be written or would replace a file in use."""
     taken = {os.path.realpath(path) for path in inputs if path}
     for path in filter(None, outputs):
         target = str(check_writable(path))

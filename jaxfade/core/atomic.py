@@ -8,11 +8,19 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from jaxfade.core import checks
+
 PathLike = str | os.PathLike[str]
+
+
+def check_path(path: PathLike) -> None:
+    """Refuse anything but a file's name. `open` would take a number for a file descriptor."""
+    checks.instance("path", path, str | os.PathLike, "a file's name")
 
 
 def check_writable(path: PathLike) -> Path:
     """The real file behind `path`, or an error before any work is spent on it."""
+    check_path(path)
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise ValueError(f"cannot write {path}: it exists and is not a regular file")

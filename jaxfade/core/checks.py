@@ -29,7 +29,7 @@ def snapshot(tree: Any) -> Any:
     """A pytree's concrete values as `peek` finds them, or None if any is hidden."""
     leaves, structure = jax.tree.flatten(tree)
     known = [peek(value) for value in leaves]
-    return None if any(value is None for value in known) else structure.unflatten(known)
+    return None if any(value is None for value in known) else jax.tree.unflatten(structure, known)
 
 
 def eagerly(function: Callable[..., Any], *args: Any) -> Any:

@@ -149,7 +149,8 @@ def run_plan(
     if mesh is None:
         values = _draw_batch(plan, cursor, batch)
     else:
-        values = _draw_sharded(*devices.replicated((plan, cursor), mesh), batch, mesh)
+        plan, cursor = devices.replicated((plan, cursor), mesh)
+        values = _draw_sharded(plan, cursor, batch, mesh)
     if is_concrete(start) or not jnp.issubdtype(values.dtype, jnp.inexact):
         return values
     return nan_unless(start >= 0, values)

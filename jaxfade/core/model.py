@@ -125,8 +125,8 @@ def pair_lags(points: checks.Numbers) -> tuple[PairLags, float | None]:
             if repeated is not None:
                 lags, index = repeated
                 return PairLags(lags=checks.on_device(lags), index=index), longest(lags)
-    lags = points[:, None] - points[None, :]
-    return PairLags(lags=checks.on_device(lags), index=None), longest(lags)
+    differences = points[:, None] - points[None, :]
+    return PairLags(lags=checks.on_device(differences), index=None), longest(differences)
 
 
 def _repeated_lags(levels: list[Any]) -> tuple[np.ndarray, np.ndarray] | None:

@@ -56,6 +56,26 @@ def compiled(*static_names: str) -> Callable[[Function], Function]:
     return decorate
 
 
+def unfused(function: Callable[..., Any], *operands: Any) -> Any:
+    """`function(*operands)`, which on a CPU is computed by itself and stored.
+
+    XLA otherwise merges element-wise work into a following pad or transpose, whose loop it cannot
+    vectorise; that makes the generator five times slower. An optimisation barrier does not stop
+    it, but a branch on a value that it cannot see does.
+    """
+
+    def blank(*operands: Any) -> Any:
+        shapes = jax.eval_shape(function, *operands)
+        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+
+    def apart(*operands: Any) -> Any:
+        return jax.lax.cond(
+            jax.lax.optimization_barrier(jnp.asarray(True)), function, blank, *operands
+        )
+
+    return jax.lax.platform_dependent(*operands, cpu=apart, default=function)
+
+
 def nan_unless(valid: Bool[ArrayLike, "..."], value: Array) -> Array:
     """`value`, with NaN in it and in its gradient wherever `valid` is false."""
     return value * jnp.where(valid, 1.0, jnp.nan).astype(value.real.dtype)

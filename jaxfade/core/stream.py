@@ -10,6 +10,7 @@ The cipher is written out in `jax.numpy` because XLA then fuses and vectorises i
 Box-Muller step, while JAX's own runs on a CPU as a loop that is about ten times slower.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -19,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, UInt32
 
 from jaxfade.core import checks
-from jaxfade.core.numerics import real_dtype
+from jaxfade.core.numerics import compiled, real_dtype, scaled, unfused
 from jaxfade.core.pytree import Pytree, is_concrete
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
@@ -74,15 +75,23 @@ def box_muller(words: Words) -> Complex[Array, "..."]:
     return jax.lax.complex(radius * cosine, radius * sine)
 
 
+@compiled("count")
+def _normal(keys: Words, deviations: Array | None, count: int) -> Complex[Array, "batch count"]:
+    counters = (np.uint32(0), jnp.arange(count, dtype=jnp.uint32))
+    white = box_muller(threefry((keys[0][:, None], keys[1][:, None]), counters))
+    return white if deviations is None else scaled(white, deviations)
+
+
 class Stream(Pytree):
     """The random numbers of a batch of realisations, given by one key each."""
 
     keys: Words
 
-    def normal(self, count: int) -> Complex[Array, "batch count"]:
-        """The first `count` circular normal numbers of each realisation."""
-        keys = (self.keys[0][:, None], self.keys[1][:, None])
-        return box_muller(threefry(keys, (np.uint32(0), jnp.arange(count, dtype=jnp.uint32))))
+    def normal(
+        self, count: int, deviations: Float[Array, " count"] | None = None
+    ) -> Complex[Array, "batch count"]:
+        """The first `count` circular normal numbers of each realisation, scaled if asked."""
+        return unfused(functools.partial(_normal, count=count), self.keys, deviations)
 
     def branch(self, number: Any) -> "Stream":
         """An independent stream for each realisation. An array of numbers lengthens the batch."""

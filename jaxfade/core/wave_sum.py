@@ -1,6 +1,6 @@
 """Sums of plane waves that come in upgoing and downgoing pairs."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -130,7 +130,7 @@ def evaluator_at(waves: Wavenumbers, points: checks.Numbers) -> Evaluator:
         counts = [len(axis) for axis in axes]
         is_product = np.prod(counts, dtype=float) <= 4 * len(listed)
         if is_product and waves.y.size * max(counts[1:]) <= MAX_TABLE_VALUES:
-            chosen = np.ravel_multi_index(places, counts).astype(np.int32)
+            chosen: Any = np.ravel_multi_index(places, counts).astype(np.int32)
             return product_evaluator(waves, list(map(checks.on_device, axes)), chosen, shape, flat)
     return ScatteredEvaluator(shape=shape, flat=flat, waves=waves, points=checks.on_device(listed))
 

@@ -17,7 +17,6 @@ from jaxfade.core.numerics import (
     compiled,
     nan_unless,
     safe_sqrt,
-    scaled,
     standard_numerics,
 )
 from jaxfade.core.pytree import static
@@ -43,7 +42,7 @@ class SpectrumPlan(Plan):
         return self.synthesis.work()
 
     def draw(self, stream: Stream) -> Inexact[Array, "batch *shape"]:
-        coefficients = scaled(stream.normal(self.amplitudes.size), self.amplitudes.ravel())
+        coefficients = stream.normal(self.amplitudes.size, self.amplitudes.ravel())
         return self.synthesis(coefficients.reshape(-1, *self.amplitudes.shape))
 
 

@@ -76,7 +76,10 @@ def cell_powers(
         half = lattice_cells.mirrored(lattice_cells.solid_angles(plane)) / (4 * np.pi)
         table = np.stack([half, half])
         return checks.on_device(table if len(aperture) == 2 else table.sum(axis=-1))
-    nodes = lattice_cells.cell_rule(plane, max_concentration) if factor._covers_sphere else None
+    nodes = None
+    if factor._covers_sphere:
+        directions, areas, cells = lattice_cells.cell_rule(plane, max_concentration)
+        nodes = lattice_cells.CellRule(checks.on_device(directions), checks.on_device(areas), cells)
     powers = _integrate(factor, nodes, plane, max_concentration)
     return powers if len(aperture) == 2 else powers.sum(axis=-1)
 

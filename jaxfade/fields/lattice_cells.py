@@ -80,8 +80,8 @@ def horizon_arcs(aperture: tuple[float, float]) -> Float[np.ndarray, " edges"]:
 class CellRule(NamedTuple):
     """Patches of Gauss nodes, none of which straddles two cells."""
 
-    directions: Float[np.ndarray, "3 patches nodes"]
-    areas: Float[np.ndarray, "patches nodes"]
+    directions: Float[checks.Numbers, "3 patches nodes"]
+    areas: Float[checks.Numbers, "patches nodes"]
     cells: Int[np.ndarray, " patches"]
 
 

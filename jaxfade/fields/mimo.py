@@ -112,7 +112,7 @@ class _CellPlan(LinearPlan):
 
 
 @compiled()
-def _gram_root(plan: SeriesPlan, kept: Int[Array, " kept"]) -> MatrixPlan:
+def _gram_root(plan: SeriesPlan, kept: Int[np.ndarray, " kept"]) -> MatrixPlan:
     """A smaller map with the same Gram matrix, for harmonics that are not orthogonal."""
     select = (kept[:, None] == jnp.arange(plan.inputs)).astype(complex_dtype())
     columns = plan.colour(select).reshape(len(kept), -1).T

@@ -113,7 +113,7 @@ class ShadowMap(Field):
         site_correlation: ArrayLike | None = None,
         **options: Any,
     ) -> None:
-        sigma = checks.numbers("sigma_db", sigma_db)
+        sigma: Any = checks.numbers("sigma_db", sigma_db)
         checks.parameter("sigma_db", sigma, above=0)
         matrix = _site_matrix(sites, site_correlation)
         # Keeping the sign lets a traced negative sigma reach the field's own check.

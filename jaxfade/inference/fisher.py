@@ -80,8 +80,8 @@ def whitened_derivatives(
         mean, slope = jax.jvp(moments, (vector,), (move,))[1]
         return whitening @ mean, whitening @ slope @ adjoint(whitening)
 
-    slopes = jax.lax.map(whiten, jnp.eye(len(vector), dtype=vector.dtype))
-    return *slopes, _condition(*jax.lax.stop_gradient((covariance, whitening)))
+    means, covariances = jax.lax.map(whiten, jnp.eye(len(vector), dtype=vector.dtype))
+    return means, covariances, _condition(*jax.lax.stop_gradient((covariance, whitening)))
 
 
 def _condition(covariance: Inexact[Array, "n n"], whitening: Inexact[Array, "n n"]) -> Array:

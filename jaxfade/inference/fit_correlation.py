@@ -70,11 +70,13 @@ def fit_correlation(
         used = np.where(shares > 0, measured, 0)
         checks.finite("values", used)
         if not used.any():
-            raise ValueError("values must be non-zero at some lag of positive weight")
+            raise ValueError("values must be non-zero at some lag where weights is above 0")
     held = as_names("fixed", fixed)
     return _fit(
         starting_scene(model, power, noise, held),
-        *map(checks.on_device, (points, measured, shares)),
+        checks.on_device(points),
+        checks.on_device(measured),
+        checks.on_device(shares),
         static_reach(model, longest(points)),
         held,
         search_settings(optimizer, max_steps),

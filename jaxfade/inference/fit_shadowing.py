@@ -245,8 +245,8 @@ def fit_shadowing(
         given=given,
     )
     starts = np.column_stack([np.log(np.geomspace(1e-4, 0.3, 8)), np.zeros(8)])
-    arguments = jax.tree.map(checks.on_device, (survey, starts))
-    found, estimates = _search(*arguments, search_settings(None, max_steps))
+    survey = jax.tree.map(checks.on_device, survey)
+    found, estimates = _search(survey, checks.on_device(starts), search_settings(None, max_steps))
     line, line_fisher, fitted, fisher = (np.asarray(value, float) for value in estimates)
 
     to_decibels = np.array([[1, -centre / spread], [0, 1 / spread]])

@@ -43,7 +43,11 @@ def fit_wold(
     """
     checks.instance("field", field, WoldField, "a WoldField")
     search = search_settings(optimizer, max_steps)
-    return _fit(field, field._observed(samples), as_names("fixed", fixed), search)._reported()
+    observed = field._observed(samples)
+    known = checks.peek(observed)
+    if known is not None and not known.any():
+        raise ValueError("samples must not be all zero")
+    return _fit(field, observed, as_names("fixed", fixed), search)._reported()
 
 
 @compiled("fixed", "search")

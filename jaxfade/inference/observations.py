@@ -144,7 +144,7 @@ def observe(
 
 
 @compiled("from_samples")
-def _reduce(sensors: Sensors, data: Array, snapshots: Array, from_samples: bool) -> Observations:
+def _reduce(sensors: Sensors, data: Array, snapshots: float, from_samples: bool) -> Observations:
     peak = jnp.max(jnp.abs(data))
     data = (data if sensors.real else data + 0j) / peak
     if not from_samples:

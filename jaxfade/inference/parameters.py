@@ -79,7 +79,7 @@ def parameters(tree: Any, held: Sequence[str] = ()) -> list[Parameter]:
     for text in held:
         if not any(_matches(text, item.name) for item in found):
             names = ", ".join(item.name for item in found) or "none"
-            raise ValueError(f"no parameter is called {text!r}; the parameters are: {names}")
+            raise ValueError(f"{text!r} cannot be fixed or known, as the parameters are: {names}")
     return found
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 
 from jaxfade.core import checks
-from jaxfade.core.atomic import PathLike
+from jaxfade.core.atomic import PathLike, check_path
 from jaxfade.io.extras import require
 
 MAX_FILE_VALUES = 2**29
@@ -77,6 +77,7 @@ def _matlab_73(path: Path) -> Named:
 
 def read_arrays(path: PathLike) -> dict[str, np.ndarray]:
     """Every numeric array in a file that has more than one entry, whatever the file's suffix."""
+    check_path(path)
     with open(path, "rb") as file:
         head = file.read(520)
     if head.startswith(b"\x93NUMPY"):

@@ -101,7 +101,7 @@ def load_channels(
         frequency: The carrier in hertz, if the positions are in metres rather than wavelengths.
 
     Returns:
-        `.positions` (N, d) in wavelengths and `.samples` (snapshots, N), which unpack in that order.
+        `.positions` (N, d) in wavelengths and `.samples` (snapshots, N), in that order.
 
     Examples:
         >>> np.savez("run.npz", h=np.ones((4, 50), complex), where=np.eye(3, 4))

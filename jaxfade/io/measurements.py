@@ -121,7 +121,7 @@ def load_drive_test(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> DriveTest:
-    """Read places and readings from a CSV file of up to 1 GiB. Dropped rows are counted in a warning.
+    """Read places and readings from a CSV file of up to 1 GiB. A warning counts dropped rows.
 
     Args:
         path: The file.
@@ -169,7 +169,7 @@ def load_drive_test(
     first = {role: repr(aliases[0]) for role, aliases in names.items()}
     needs = (
         "{x} and {y} or {latitude} and {longitude}, with {gain} or {path_loss}".format(**first)
-        + f" (others can be named with {option('x')}, {option('latitude')}, {option('gain')} and so on)"
+        + f" (others can be named with {option('x')}, {option('gain')} and so on)"
     )
     table = read_table(
         path,
@@ -188,7 +188,8 @@ def load_drive_test(
         positions = np.stack([columns["x"], columns["y"]], axis=-1)
     elif transmitter is None:
         raise ValueError(
-            f"{path} has latitudes and longitudes; give the transmitter's with {option('transmitter')}"
+            f"{path} has latitudes and longitudes; give the transmitter's with "
+            f"{option('transmitter')}"
         )
     else:
         positions, origin = _east_and_north(path, table, origin), np.zeros(2)

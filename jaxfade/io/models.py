@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxfade.core import checks
-from jaxfade.core.atomic import PathLike, atomic_write
+from jaxfade.core.atomic import PathLike, atomic_write, check_path
 from jaxfade.core.model import Model
 from jaxfade.core.pytree import is_concrete
 from jaxfade.fields.wold import WoldField
@@ -189,6 +189,7 @@ def load_model(path: PathLike, *, functions: Mapping[str, Callable[..., Any]] | 
         >>> type(jf.load_model("kernel.json")).__name__
         'Exponential'
     """
+    check_path(path)
     content = Path(path).read_bytes()
     try:
         document = json.loads(content)

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 import unicodedata
 import warnings
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfade.core import checks
-from jaxfade.core.atomic import PathLike
+from jaxfade.core.atomic import PathLike, check_path
 from jaxfade.io.options import option
 
 MAX_BYTES = 2**30
@@ -39,6 +40,7 @@ class Table(NamedTuple):
 
 
 def _decode(path: PathLike, encoding: str | None) -> str:
+    check_path(path)
     checks.within_limit(
         f"the bytes of {path}", Path(path).stat().st_size, MAX_BYTES, "split the file"
     )
@@ -88,8 +90,12 @@ def _find_header(
     """The delimiter, the header's line, and each role's column."""
     wanted = {role: set(map(_plain, aliases)) for role, aliases in names.items()}
     likeliest: tuple[tuple[int, int], list[str]] = ((0, 0), [])
+    lines = itertools.islice(io.StringIO(text, newline=None), _HEADER_WITHIN)
+    top = [line[: csv.field_size_limit() - 1].rstrip("\n") + "\n" for line in lines]
     for delimiter in ",;\t| ":
-        for line, cells in _rows(text, delimiter, _HEADER_WITHIN):
+        # A stray quotation mark in a title would swallow the header, so lines are also read alone.
+        alone = [(n, _rows(line, delimiter, 1)[0][1]) for n, line in enumerate(top, 1)]
+        for line, cells in _rows("".join(top), delimiter, _HEADER_WITHIN) + alone:
             places = {
                 r: [i for i, c in enumerate(cells) if _plain(c) in a] for r, a in wanted.items()
             }
@@ -133,7 +139,8 @@ def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
     if len(doubtful) == len(cells) or (cell[-4] == "." and delimiter != ";"):
         return cell[-4]
     raise ValueError(
-        f"line {line}: {cell!r} could have a decimal mark or group thousands; set {option('decimal')}"
+        f"line {line}: {cell!r} could have a decimal mark or group thousands; "
+        f"set {option('decimal')}"
     )
 
 

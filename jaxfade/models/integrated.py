@@ -55,7 +55,8 @@ def refine(
     while coarse is not None:
         finer = max(4 * max_concentration, DEFAULT_MAX_CONCENTRATION)
         fine = correlation(finer)
-        error = float(np.abs(fine - coarse).max())  # type: ignore[operator]
+        assert fine is not None
+        error = float(np.abs(fine - coarse).max())
         if error <= tolerance / 2 or finer > _FINEST_TRIED or np.isnan(fine).any():
             return max_concentration, error
         max_concentration, coarse = finer, fine

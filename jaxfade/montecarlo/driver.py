@@ -80,7 +80,7 @@ def monte_carlo(
     key: PRNGKeyArray,
     field: Field,
     metric: Callable[[Array], PyTree],
-    count: int,
+    count: int | float,
     *,
     chunk: int | None = None,
     mesh: Mesh | None = None,
@@ -170,13 +170,13 @@ def monte_carlo(
     def place(tree: Any) -> Any:
         return tree if mesh is None else devices.replicated(tree, mesh)
 
-    placed, saved_at = place((plan, metric)), -np.inf
+    (plan, metric), saved_at = place((plan, metric)), -np.inf
     with tqdm(total=count, initial=done, disable=not (progress and leads), unit_scale=True) as bar:
         for first, length in _blocks(done, count, block):
             if totals and done >= _LEAST_BEFORE_STOPPING and _precise(totals, rtol, atol):
                 break
-            where = place((cursor_at(key, first), np.uint32(length)))
-            latest = list(map(moments.on_host, step(*placed, *where, chunk, mesh)))
+            cursor, wanted = place((cursor_at(key, first), np.uint32(length)))
+            latest = list(map(moments.on_host, step(plan, metric, cursor, wanted, chunk, mesh)))
             totals = latest if totals is None else list(map(moments.merged, totals, latest))
             done += length
             bar.update(length)

@@ -85,7 +85,7 @@ def test_another_optimiser_and_fixed_parameters():
     assert_recovers(result, cluster())
     assert sorted(result.standard_errors()) == ["direction", "power"]
     close([result.model.concentration, result.noise], [20, NOISE], rtol=1e-6)
-    with pytest.raises(ValueError, match="no parameter is called 'spread'"):
+    with pytest.raises(ValueError, match="'spread' cannot be fixed"):
         jf.fit_samples(cluster(), SMALL, data(), fixed="spread")
 
 
