@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 import jaxfade as jf
+from benchmarks.harness import row, table
 from benchmarks.scenes import GRID, NOISE, snapshots
 
 
@@ -53,3 +54,11 @@ def harmonic(trials):
 
 
 STUDIES = [cluster, shadowing, harmonic]
+
+
+def main(trials=500):
+    error = f"standard error {np.sqrt(2 / trials):.2f}"
+    table(f"Efficiency over {trials} trials", "estimate", f"mean squared error / bound ({error})")
+    for study in STUDIES:
+        for name, value in study(trials).items():
+            row(name, f"{value:.2f}")

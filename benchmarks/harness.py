@@ -1,6 +1,9 @@
 """Timing and reporting that every benchmark shares."""
 
+import functools
 import importlib.metadata
+import importlib.util
+import math
 import os
 import platform
 import resource
@@ -13,12 +16,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+import jaxfade as jf
+
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 ROUNDS = 5
+PACKAGES = ["jax", "numpy", "scipy", "optax"]
+PEERS = ["gaussianfft", "gstools", "powerbox", "sionna-no-rt", "torch"]
 
 
 class Timing(NamedTuple):
-    """Seconds: the median, its spread as (max - min) / median, and the first call's excess."""
+    """Seconds: the median, its range over the median, and the first call's excess."""
 
     median: float
     spread: float
@@ -56,6 +63,25 @@ def race(contenders, rounds=ROUNDS):
     return timings
 
 
+def ours(field, count):
+    """`sample` on one device and on all, as two contenders."""
+    draw = functools.partial(field.sample, jax.random.key(0), count)
+    return {"one": draw, "all": functools.partial(draw, mesh=jf.device_mesh())}
+
+
+def shareable(count):
+    """A count that every device and core can take an equal share of."""
+    step = math.lcm(jax.device_count(), CORES)
+    return max(count // step, 1) * step
+
+
+def installed(package):
+    found = importlib.util.find_spec(package) is not None
+    if not found:
+        print(f"({package} is not installed, so it is left out)", file=sys.stderr)
+    return found
+
+
 def table(title, *columns):
     print(f"\n### {title}\n")
     row(*columns)
@@ -86,7 +112,8 @@ def peak_gigabytes():
 def in_fresh_process(module, call):
     """Evaluate `call` in a new process. Returns what it gives, as text, and the peak in GB."""
     program = (
-        f"from {module} import *; from benchmarks.harness import peak_gigabytes;"
+        "from benchmarks.harness import peak_gigabytes, use_every_core; use_every_core();"
+        f"from {module} import *;"
         f"print({call}); print(peak_gigabytes())"
     )
     output = subprocess.run(
@@ -96,17 +123,15 @@ def in_fresh_process(module, call):
     return result, float(peak)
 
 
-def describe_machine(*packages):
+def describe_machine():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
-    versions = [
-        f"{name} {importlib.metadata.version(name)}"
-        for name in ("jax", "numpy", "scipy", *packages)
-    ]
-    device = jax.devices()[0]
-    print(f"{names[0] if names else platform.machine()}, {CORES} cores; ", end="")
+    versions = {item.name: item.version for item in importlib.metadata.distributions()}
     print(
-        f"{jax.device_count()} x {device.device_kind}; Python {platform.python_version()}, ", end=""
+        f"{names[0] if names else platform.machine()}, {CORES} cores; "
+        f"{jax.device_count()} x {jax.devices()[0].device_kind}; "
+        f"Python {platform.python_version()}",
+        *(f"{name} {versions[name]}" for name in PACKAGES + PEERS if name in versions),
+        sep=", ",
     )
-    print(", ".join(versions))

@@ -101,6 +101,28 @@ def test_field(kind):
         close(double, one, atol=2e-4)
 
 
+# Recorded from the first release, so that a key gives the same realisation in every later one.
+FINGERPRINTS = {
+    jf.PlaneWaveSeries: -2.1029 + 3.4979j,
+    jf.ExactPlaneWaves: -0.8794 - 1.0883j,
+    jf.DenseField: 0.1822 - 0.5620j,
+    jf.Rician: -0.5041 - 1.0693j,
+    jf.MimoChannel: 0.6176 - 0.5203j,
+    jf.AngularChannel: 6.5082 + 3.2369j,
+    jf.GaussianField: -3.5388,
+    jf.ShadowMap: 5.7913,
+    jf.LineOfSightMap: -1.1451,
+    jf.RsriField: 0.0817,
+    jf.WoldField: 10.8751 + 6.8445j,
+}
+
+
+@pytest.mark.parametrize("kind", FIELDS, ids=name)
+def test_the_numbers_that_a_key_gives_are_fixed(kind):
+    values = np.ravel(FIELDS[kind](1.5).sample(key(42), start=7))
+    close(values @ np.cos(np.arange(values.size)), FINGERPRINTS[kind], atol=3e-4)
+
+
 def check_lowers_for_cuda(function, *arguments):
     program = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     assert "callback" not in program

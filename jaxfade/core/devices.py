@@ -10,7 +10,7 @@ from jaxfade.core import checks
 from jaxfade.core.pytree import is_concrete
 
 # Complex values in a chunk: a CPU wants them in its cache, an accelerator wants to be kept busy.
-CPU_CHUNK_VALUES = 2**17
+CPU_CHUNK_VALUES = 2**15
 ACCELERATOR_CHUNK_VALUES = 2**25
 
 

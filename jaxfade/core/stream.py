@@ -30,6 +30,7 @@ MAX_INDEX = 2**62
 TAG = np.uint32(0x6A666164)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
+_ROW = 1024
 
 
 def threefry(key: Any, counter: Any) -> Words:
@@ -76,10 +77,15 @@ def box_muller(words: Words) -> Complex[Array, "..."]:
 
 
 @compiled("count")
-def _normal(keys: Words, deviations: Array | None, count: int) -> Complex[Array, "batch count"]:
-    counters = (np.uint32(0), jnp.arange(count, dtype=jnp.uint32))
-    white = box_muller(threefry((keys[0][:, None], keys[1][:, None]), counters))
-    return white if deviations is None else scaled(white, deviations)
+def _normal(keys: Words, deviations: Array | None, count: int) -> Complex[Array, "batch padded"]:
+    # XLA stops vectorising a row that it must split unevenly among threads, so long rows are cut.
+    width = _ROW if len(keys[0]) < 16 and count > 32 * _ROW else count
+    counters = jnp.arange(count + -count % width, dtype=jnp.uint32).reshape(-1, width)
+    words = (keys[0][:, None, None], keys[1][:, None, None])
+    white = box_muller(threefry(words, (np.uint32(0), counters)))
+    if deviations is not None:
+        white = scaled(white, jnp.pad(deviations, (0, -count % width)).reshape(-1, width))
+    return white.reshape(len(white), counters.size)
 
 
 class Stream(Pytree):
@@ -91,7 +97,7 @@ class Stream(Pytree):
         self, count: int, deviations: Float[Array, " count"] | None = None
     ) -> Complex[Array, "batch count"]:
         """The first `count` circular normal numbers of each realisation, scaled if asked."""
-        return unfused(functools.partial(_normal, count=count), self.keys, deviations)
+        return unfused(functools.partial(_normal, count=count), self.keys, deviations)[:, :count]
 
     def branch(self, number: Any) -> "Stream":
         """An independent stream for each realisation. An array of numbers lengthens the batch."""

@@ -2,9 +2,10 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxfade.core import checks
 from jaxfade.core.numerics import compiled, map_in_blocks, phasor
@@ -24,6 +25,8 @@ class Wavenumbers(Pytree):
     x: Float[Array, " rows"]
     y: Float[Array, "rows columns"]
     z: Float[Array, "rows columns"]
+    # True if the rows' second half is the first with x negated, and the columns' likewise in y.
+    mirrored: bool = static()
 
 
 def migrate(
@@ -40,7 +43,7 @@ class Evaluator(Pytree):
     # True where every point has z = 0, so that only the sum of each pair matters.
     flat: bool = static()
     # How many sums it takes to repay reading or building the phases.
-    least_batch: ClassVar[int] = 32
+    least_batch: ClassVar[int] = 16
 
     def work(self) -> int:
         """About how many values one evaluation holds at a time."""
@@ -57,8 +60,8 @@ class Evaluator(Pytree):
 class ProductEvaluator(Evaluator):
     """On all combinations of some x, y and z, the sum is two matrix products."""
 
-    along_x: Complex[Array, "rows nx"]
-    along_y: Complex[Array, "rows columns ny"]
+    along_x: Inexact[Array, "rows nx"]
+    along_y: Inexact[Array, "rows columns ny"]
     along_z: Complex[Array, "rows nz columns"]
     chosen: Array | None
 
@@ -71,11 +74,38 @@ class ProductEvaluator(Evaluator):
         coefficients = total[:, :, None]
         if difference is not None:
             coefficients = migrate(coefficients, difference[:, :, None], self.along_z)
-        rows = jnp.einsum("bizj,ijy->ibzy", coefficients, self.along_y)
-        values = jnp.einsum("ix,ibzy->bxyz", self.along_x, rows).reshape(batch, -1)
+        values = self._products(coefficients).reshape(batch, -1)
         if self.chosen is not None:
             values = values[:, self.chosen]
         return values.reshape(batch, *self.shape)
+
+    def _products(
+        self, coefficients: Complex[Array, "batch rows nz columns"]
+    ) -> Complex[Array, "batch nx ny nz"]:
+        rows = jnp.einsum("bizj,ijy->ibzy", coefficients, self.along_y)
+        return jnp.einsum("ix,ibzy->bxyz", self.along_x, rows)
+
+
+class MirroredEvaluator(ProductEvaluator):
+    """Opposite waves join into a cosine and a sine, whose real tables halve the products' work."""
+
+    def _products(self, coefficients: Array) -> Array:
+        for axis in (1, 3):
+            first, second = jnp.split(coefficients, 2, axis)
+            odd = first - second
+            halves = [first + second, jax.lax.complex(-odd.imag, odd.real)]
+            coefficients = jnp.concatenate(halves, axis)
+        by_row = coefficients.swapaxes(0, 1)
+        parts = jnp.stack([by_row.real, by_row.imag], axis=1)
+        rows = parts.reshape(len(parts), -1, parts.shape[-1]) @ self.along_y
+        values = self.along_x.T @ rows.reshape(len(rows), -1)
+        values = values.reshape(len(values), *parts.shape[1:-1], -1)
+        return jax.lax.complex(values[:, 0], values[:, 1]).transpose(1, 0, 3, 2)
+
+
+def _cosines_then_sines(phases: Complex[Array, "..."], axis: int) -> Float[Array, "..."]:
+    first = jnp.split(phases, 2, axis)[0]
+    return jnp.concatenate([first.real, first.imag], axis)
 
 
 class ScatteredEvaluator(Evaluator):
@@ -110,11 +140,14 @@ def product_evaluator(
 ) -> ProductEvaluator:
     """The evaluator on the product of three axes, or on its `chosen` flat indices."""
     x, y, z = axes
-    return ProductEvaluator(
+    along_x, along_y = phasor(waves.x[:, None] * x), phasor(waves.y[:, :, None] * y)
+    if waves.mirrored:
+        along_x, along_y = _cosines_then_sines(along_x, 0), _cosines_then_sines(along_y, 1)
+    return (MirroredEvaluator if waves.mirrored else ProductEvaluator)(
         shape=shape,
         flat=flat,
-        along_x=phasor(waves.x[:, None] * x),
-        along_y=phasor(waves.y[:, :, None] * y),
+        along_x=along_x,
+        along_y=along_y,
         along_z=phasor(waves.z[:, None, :] * z[:, None]),
         chosen=chosen,
     )

@@ -122,11 +122,11 @@ def _gram_root(plan: SeriesPlan, kept: Int[np.ndarray, " kept"]) -> MatrixPlan:
 
 def _angular_side(field: PlaneWaveSeries) -> LinearPlan:
     plan, size = field._plan(), field.grid.size
-    cells = plan.shaping.total.shape[::-1][: len(field.period)]
+    cells = plan.shaping.total.shape[: len(field.period)]
     kept = np.arange(cells[0])
     if len(cells) == 2:
         angles = lattice_cells.solid_angles((field.period[0], field.period[1]))
-        kept = np.flatnonzero(lattice_cells.mirrored(angles).T)
+        kept = np.flatnonzero(lattice_cells.mirrored(angles))
     if field.grid.ndim == 3:
         kept = np.concatenate([kept, kept + plan.inputs // 2])
     elif plan.periods == field.grid.shape and np.all(np.less_equal(cells, plan.periods)):

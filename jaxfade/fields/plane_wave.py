@@ -21,17 +21,16 @@ class PairShaping(Pytree):
     """Turns white noise into the sum and the difference of each pair's two coefficients.
 
     The sum takes the first number alone, so a plane draws half as many as a volume, and is that
-    volume's slice at z = 0. Arrays are stored with the rows last, the order of the noise.
+    volume's slice at z = 0.
     """
 
-    total: Float[Array, "columns rows"]
-    shared: Float[Array, "columns rows"]
-    own: Float[Array, "columns rows"]
+    total: Float[Array, "rows columns"]
+    shared: Float[Array, "rows columns"]
+    own: Float[Array, "rows columns"]
 
     def __call__(self, first: Array, second: Array | None) -> tuple[Array, Array | None]:
-        """Flat noise (batch, pairs) to coefficients (batch, columns, rows)."""
+        """Flat noise (batch, pairs) to coefficients (batch, rows, columns)."""
         shape = (first.shape[0], *self.total.shape)
-        # Scaling while the noise is still flat lets XLA fuse it into the vectorised generator.
         total = scaled(first, self.total.ravel()).reshape(shape)
         if second is None:
             return total, None
@@ -42,7 +41,7 @@ class PairShaping(Pytree):
 @compiled()
 def pair_shaping(powers: Float[Array, "2 rows columns"]) -> PairShaping:
     """The Cholesky factor of the covariance of (a + b, a - b)."""
-    up, down = jnp.swapaxes(powers, 1, 2)
+    up, down = powers
     total = safe_sqrt(up + down)
     divisor = jnp.where(up + down <= negligible(), 1.0, total)
     own = 2 * safe_sqrt(up) * safe_sqrt(down) / divisor
@@ -81,8 +80,7 @@ class WavePlan(LinearPlan):
         for shaping, evaluate in zip(self.shapings, self.evaluators, strict=True):
             pairs = slice(first, first + shaping.total.size)
             second = None if evaluate.flat else white[:, self._pairs :][:, pairs]
-            total, difference = shaping(white[:, pairs], second)
-            values += evaluate(total.mT, None if difference is None else difference.mT)
+            values += evaluate(*shaping(white[:, pairs], second))
             first = pairs.stop
         return values
 

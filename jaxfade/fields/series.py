@@ -13,6 +13,7 @@ from jaxfade.core.field import LinearPlan
 from jaxfade.core.grid import MAX_GRID_POINTS, Grid
 from jaxfade.core.numerics import compiled, nan_unless, phasor
 from jaxfade.core.pytree import static
+from jaxfade.core.stream import Stream
 from jaxfade.core.wave_sum import Wavenumbers, migrate
 from jaxfade.fields import lattice, lattice_cells
 from jaxfade.fields.plane_wave import (
@@ -33,7 +34,7 @@ class SeriesPlan(LinearPlan):
     grid: Grid = static()
     periods: tuple[int, ...] = static()
     shaping: PairShaping
-    migration: Complex[Array, "nz cells_y cells_x"] | None
+    migration: Complex[Array, "nz cells_x cells_y"] | None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -52,12 +53,20 @@ class SeriesPlan(LinearPlan):
         cells = self.shaping.total.size
         second = None if self.migration is None else white[:, cells:]
         total, difference = self.shaping(white[:, :cells], second)
-        if self.grid.ndim == 1:
-            return synthesise(total[:, 0], self.periods, self.shape)
         if self.migration is None or difference is None:
-            return synthesise(total, self.periods, self.shape)
+            return self._flat(total)
         layers = migrate(total[:, None], difference[:, None], self.migration)
         return jnp.moveaxis(synthesise(layers, self.periods, self.shape[:2]), 1, -1)
+
+    def draw(self, stream: Stream) -> Complex[Array, "batch *shape"]:
+        if self.migration is not None:
+            return super().draw(stream)
+        # Inside the generator, the shaping costs nothing.
+        return self._flat(stream.normal(self.inputs, self.shaping.total.ravel()))
+
+    def _flat(self, coefficients: Complex[Array, "batch ..."]) -> Complex[Array, "batch *shape"]:
+        cells = self.shaping.total.shape[: self.grid.ndim]
+        return synthesise(coefficients.reshape(-1, *cells), self.periods, self.shape)
 
 
 @compiled("grid", "periods")
@@ -65,7 +74,7 @@ def _series_plan(block: Block, grid: Grid, periods: tuple[int, ...]) -> SeriesPl
     waves, powers = block
     migration = None
     if grid.ndim == 3:
-        migration = phasor(jnp.asarray(grid.axes()[2])[:, None, None] * waves.z.T)
+        migration = phasor(jnp.asarray(grid.axes()[2])[:, None, None] * waves.z)
     return SeriesPlan(grid=grid, periods=periods, shaping=pair_shaping(powers), migration=migration)
 
 
@@ -82,9 +91,9 @@ class PlaneWaveSeries(PlaneWaveField):
     within 0.013, for four times the random numbers. `covariance` shows the error of any set-up,
     and `ExactPlaneWaves` has none.
 
-    Cells that the rim cuts take their mean u_z, so they only
-    approximate the Helmholtz equation. A `PlaneWave` moves to the centre of its cell. The series
-    of a line is defined on the x axis alone.
+    Cells that the rim cuts take their mean u_z, so they only approximate the Helmholtz equation.
+    A `PlaneWave` moves to the centre of its cell. The series of a line is defined on the x axis
+    alone.
 
     Args:
         grid: A line, plane or volume, in wavelengths. Any spacing works.
@@ -143,8 +152,10 @@ class PlaneWaveSeries(PlaneWaveField):
 
     def _make_blocks(self) -> list[Block]:
         powers = lattice.cell_powers(self.period, self.factor, self.max_concentration)
+        # Harmonics run downwards, so that a forward FFT sums them; an inverse one adds a pass.
+        powers = jnp.flip(powers, range(1, powers.ndim))
         centres = [
-            (np.arange(n) - n / 2 + 0.5) / length
+            (n / 2 - 0.5 - np.arange(n)) / length
             for n, length in zip(powers.shape[1:], self.period, strict=True)
         ]
         if self.grid.ndim == 1:
@@ -154,7 +165,7 @@ class PlaneWaveSeries(PlaneWaveField):
         if self.grid.ndim > 1 and not self.factor._is_horizontal:
             plane = (self.period[0], self.period[1])
             z = lattice_cells.mirrored(lattice_cells.vertical_wavenumbers(plane))
-        waves = jax.tree.map(checks.on_device, Wavenumbers(x=centres[0], y=y, z=z))
+        waves = jax.tree.map(checks.on_device, Wavenumbers(x=centres[0], y=y, z=z, mirrored=False))
         return [(waves, powers)]
 
     def _make_plan(self) -> SeriesPlan:

@@ -103,7 +103,7 @@ class SphereRule(NamedTuple):
         checks.within_limit("the wavelengths across the lags", reach, 2**11, advice)
         density = cluster_degree(max_concentration, tolerance)
         rows, columns = (
-            (wave_degree(lag, tolerance) + density + 1) // 2 if covers_sphere else 1
+            2 * ((wave_degree(lag, tolerance) + density + 3) // 4) if covers_sphere else 2
             for lag in (reach, reach_across)
         )
         checks.within_limit("the quadrature's waves", rows * columns, MAX_WAVES, advice)
@@ -111,20 +111,21 @@ class SphereRule(NamedTuple):
         return cls(rows, columns, ring, max_concentration)
 
     def _upgoing(self) -> Float[np.ndarray, "3 rows columns"]:
-        x = 2 * gauss_legendre(self.rows)[0][:, None] - 1
-        angle = np.pi * ((np.arange(self.columns) + 0.5) / self.columns - 0.5)
+        x = 2 * gauss_legendre(self.rows)[0][self.rows // 2 :, None] - 1
+        angle = np.pi * (np.arange(self.columns // 2) + 0.5) / self.columns
+        x, angle = np.concatenate([x, -x]), np.concatenate([angle, -angle])
         radius = np.sqrt(1 - x**2)
         return np.stack(np.broadcast_arrays(x, radius * np.sin(angle), radius * np.cos(angle)))
 
     def wavenumbers(self) -> Wavenumbers:
-        x, y, z = self._upgoing()
-        return Wavenumbers(x=jnp.asarray(x[:, 0]), y=jnp.asarray(y), z=jnp.asarray(z))
+        x, y, z = map(jnp.asarray, self._upgoing())
+        return Wavenumbers(x=x[:, 0], y=y, z=z, mirrored=True)
 
     def rule(self) -> Rule:
         """Nodes of shape (2, rows, columns): upgoing, then downgoing."""
         up = jnp.asarray(np.moveaxis(self._upgoing(), 0, -1))
         directions = jnp.stack([up, up * jnp.array([1.0, 1.0, -1.0])])
-        areas = jnp.asarray(gauss_legendre(self.rows)[1][:, None])
+        areas = jnp.asarray(np.tile(gauss_legendre(self.rows)[1][self.rows // 2 :], 2)[:, None])
         return Rule(directions, areas, self.max_concentration, self.ring_order)
 
     def blocks(self, waves: Waves) -> list[tuple[Wavenumbers, Float[Array, "2 rows columns"]]]:
@@ -135,5 +136,5 @@ class SphereRule(NamedTuple):
         if waves.powers.size:
             x, y, z = waves.directions.T
             powers = jnp.stack([waves.powers, jnp.zeros_like(waves.powers)])[:, :, None]
-            blocks.append((Wavenumbers(x=x, y=y[:, None], z=z[:, None]), powers))
+            blocks.append((Wavenumbers(x=x, y=y[:, None], z=z[:, None], mirrored=False), powers))
         return blocks

@@ -36,6 +36,12 @@ def test_stream_follows_its_specification(start):
         close(normals(3, 4, 50, start), expected, atol=1e-14)
 
 
+def test_a_long_row_is_the_same_stream_in_any_batch():
+    cursor, deviations = cursor_at(key(), 0), np.linspace(1, 2, 40_001, dtype=np.float32)
+    alone = cursor.stream(1).normal(len(deviations), deviations)
+    close(alone[0], cursor.stream(16).normal(len(deviations))[0] * deviations, atol=1e-5)
+
+
 def test_both_tails_keep_their_relative_precision():
     words = np.array([0, 2, 1000, 2**32 - 2**27, 2**32 - 4001, 2**32 - 1], np.uint32)
     power = abs(np.asarray(box_muller((jnp.asarray(words), jnp.zeros(6, "u4"))))) ** 2

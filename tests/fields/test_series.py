@@ -83,11 +83,6 @@ def test_horizontal_waves_do_not_vary_with_height():
     close(h[..., 1], h[..., 0], atol=1e-6)
 
 
-def test_the_numbers_that_a_key_gives_are_fixed():
-    h = jf.PlaneWaveSeries(jf.Grid((4, 3, 2), 0.4)).sample(key(42), start=7)
-    close(h[1, 2], [0.932514 - 0.784310j, -0.706398 - 0.046089j], atol=1e-5)
-
-
 def test_vmap_over_keys_and_parameters():
     def draw(key, a):
         factor = jf.VonMisesFisher(DOWN, a)

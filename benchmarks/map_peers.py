@@ -1,0 +1,46 @@
+"""Other generators of maps. It does not import JAX, so that worker processes start quickly."""
+
+import numpy as np
+import scipy.fft
+
+SPACING, LENGTH = 2.5, 20.0
+
+
+def gaussianfft_maps(side, count, seed):
+    import gaussianfft
+
+    gaussianfft.seed(seed)
+    # Its range is where the correlation has fallen to exp(-3).
+    kernel = gaussianfft.variogram("exponential", 3 * LENGTH)
+    maps = [gaussianfft.simulate(kernel, side, SPACING, side, SPACING) for _ in range(count)]
+    return np.reshape(maps, (count, side, side)).astype(np.float32)
+
+
+def gstools_maps(side, count, seed):
+    import gstools
+
+    field = gstools.SRF(gstools.Exponential(dim=2, len_scale=LENGTH), seed=seed)
+    axes = [np.arange(side) * SPACING] * 2
+    return np.array([field.structured(axes, seed=seed * count + k) for k in range(count)])
+
+
+def paper_filter(side):
+    """The deviations of the half spectrum on a map of twice the size, for (Re, Im) in turn."""
+    steps = np.minimum(np.arange(2 * side), 2 * side - np.arange(2 * side)) * SPACING
+    power = scipy.fft.rfft2(np.exp(-np.hypot(steps[:, None], steps) / LENGTH)).real.clip(0) / 2
+    # The real transform keeps only the Hermitian half of what is in these two columns.
+    power[:, [0, -1]] *= 2
+    return np.repeat(np.sqrt(power) / (2 * side), 2, axis=1).astype(np.float32)
+
+
+def paper_maps(root, count, seed):
+    """Dittrich's method, in cache-sized chunks: draw the spectrum, filter it and transform it."""
+    rng, side = np.random.default_rng(seed), len(root) // 2
+    maps, chunk = np.empty((count, side, side), np.float32), max(2**16 // root.size, 1)
+    for first in range(0, count, chunk):
+        part = maps[first : first + chunk]
+        spectrum = rng.standard_normal((len(part), *root.shape), np.float32)
+        spectrum *= root
+        whole = scipy.fft.irfft2(spectrum.view(np.complex64), norm="forward", overwrite_x=True)
+        part[:] = whole[:, :side, :side]
+    return maps

@@ -1,0 +1,116 @@
+"""Shadowing maps against gaussianfft, GSTools, powerbox and the paper's method."""
+
+import functools
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+import jaxfade as jf
+from benchmarks import harness, map_peers
+from benchmarks.harness import CORES, installed, race, row, table, times
+from benchmarks.map_peers import LENGTH, SPACING
+
+# Maps a call for each side: of the fast methods, of gaussianfft and of GSTools.
+COUNTS = {40: (4096, 512, 4), 512: (32, 8, 2)}
+
+
+def correlation_error(maps):
+    """At lags of 1 to 4 points, from differences, which have far less variance than products."""
+    maps, lags = np.asarray(maps), np.arange(1, 5)
+    halved = [np.mean((maps[:, lag:] - maps[:, :-lag]) ** 2, dtype=float) / 2 for lag in lags]
+    return np.abs(halved + np.expm1(-lags * SPACING / LENGTH)).max()
+
+
+def on_every_core(pool, function, setting, count):
+    share = functools.partial(function, setting, count // CORES)
+    return lambda: np.concatenate(list(pool.map(share, range(1, CORES + 1))))
+
+
+def powerbox_maps(side, count):
+    from powerbox.jax import PowerBox
+
+    def spectrum(k):
+        return 2 * np.pi * LENGTH**2 / (1 + (k * LENGTH) ** 2) ** 1.5
+
+    box, mesh = (
+        PowerBox(shape=(side,) * 2, pk=spectrum, size=(side * SPACING,) * 2),
+        jf.device_mesh(),
+    )
+    box.delta_x(jax.random.key(0))
+    each = functools.partial(jax.lax.map, box.delta_x, batch_size=max(2**16 // side**2, 1))
+    draw = jax.shard_map(
+        each, mesh=mesh, in_specs=jax.P("batch"), out_specs=jax.P("batch"), check_vma=False
+    )
+    return functools.partial(jax.jit(draw), jax.random.split(jax.random.key(0), count))
+
+
+def report(side, field, count, rivals):
+    timings = race(harness.ours(field, count) | rivals, rounds=3 if side > 100 else 5)
+    each = {name: timing.median / len(timing.result) for name, timing in timings.items()}
+    for name, timing in timings.items():
+        gains = [times(each[name] / each[ours]) for ours in ("one", "all")]
+        row(
+            f"{side} x {side}",
+            name if name in rivals else f"`GaussianField`, {name}",
+            timing.per(len(timing.result) * side**2),
+            *(gains if name in rivals else ["", f"(compiles in {timing.warm_up:.1f} s)"]),
+            f"{correlation_error(timing.result):.4f}",
+            "" if name in rivals else f"{field.covariance_error():.0e}",
+        )
+
+
+def heading(title):
+    gains = "our gain, one device", "all devices"
+    table(title, "map", "method", "ns a value", *gains, "measured error", "`covariance_error`")
+
+
+def bounded(threads, processes):
+    heading("Maps without wrap-around")
+    for side, counts in COUNTS.items():
+        fast, medium, slow = map(harness.shareable, counts)
+        paper = on_every_core(threads, map_peers.paper_maps, map_peers.paper_filter(side), fast)
+        rivals = {"the paper's, in NumPy": paper}
+        if installed("gaussianfft"):
+            rivals["gaussianfft"] = on_every_core(
+                processes, map_peers.gaussianfft_maps, side, medium
+            )
+        if installed("gstools"):
+            rivals["GSTools"] = on_every_core(processes, map_peers.gstools_maps, side, slow)
+        grid = jf.Grid((side, side), SPACING)
+        report(side, jf.GaussianField(grid, jf.Exponential(LENGTH), tolerance=1e-6), fast, rivals)
+
+
+def periodic():
+    heading("Periodic maps")
+    for side, counts in COUNTS.items():
+        grid, count = jf.Grid((side, side), SPACING), harness.shareable(counts[0])
+        field = jf.GaussianField(grid, jf.Exponential(LENGTH), periodic=True, clip=True)
+        report(side, field, count, {"powerbox, JAX": powerbox_maps(side, count)})
+
+
+def many_points():
+    grid, key = jf.Grid((1024, 1024), SPACING), jax.random.key(0)
+    field = jf.GaussianField(grid, jf.Exponential(LENGTH))
+    cells = np.random.default_rng(0).integers(1024, size=(100_000, 2))
+    contenders = {
+        count: functools.partial(field.sample_at, key, SPACING * cells[:count])
+        for count in (10, len(cells))
+    }
+    timings = race(contenders | {"map": lambda: field.sample(key)})
+    whole = timings.pop("map")
+    table("`sample_at` on a 1024 x 1024 map", "points", "ms", "over the whole map", "difference")
+    for count, timing in timings.items():
+        difference = np.abs(timing.result - np.asarray(whole.result)[*cells[:count].T]).max()
+        ratio = times(timing.median / whole.median)
+        row(f"{count:,}", timing.per(1, 1e-3), ratio, f"{difference:.0e}")
+
+
+def main():
+    spawn = multiprocessing.get_context("spawn")
+    with ThreadPoolExecutor(CORES) as threads, ProcessPoolExecutor(CORES, spawn) as processes:
+        bounded(threads, processes)
+    if installed("powerbox"):
+        periodic()
+    many_points()

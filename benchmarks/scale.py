@@ -1,0 +1,70 @@
+"""Long runs and large grids: the generator's tails, float32 sums, memory and time."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfade as jf
+from benchmarks import harness
+from benchmarks.harness import row, table
+from benchmarks.series import outage, series
+
+THRESHOLD = 1e-6
+
+
+def tails(h):
+    power = jnp.sum(h.real**2 + h.imag**2)
+    return {"power": power, "fade": power < THRESHOLD, "peak": power > -np.log(THRESHOLD)}
+
+
+def billion(count=10**9):
+    field = jf.DenseField([[0.0]], jf.Isotropic())
+    seconds, result = harness.timed(
+        lambda: jf.monte_carlo(jax.random.key(0), field, tails, count, mesh=jf.device_mesh())
+    )
+    columns = "theory", "mean", "standard error", "its theory", "miss in standard errors"
+    table(f"{count:,} Rayleigh realisations in float32 ({seconds:.0f} s)", "metric", *columns)
+    for name, label, mean, variance in [
+        ("power", "power", 1, 1),
+        ("fade", f"outage at {THRESHOLD:g}", -np.expm1(-THRESHOLD), THRESHOLD),
+        ("peak", f"power above {-np.log(THRESHOLD):.1f}", THRESHOLD, THRESHOLD),
+    ]:
+        found, error = result.mean[name], result.standard_error[name]
+        errors = (
+            f"{error:.3e}",
+            f"{np.sqrt(variance / count):.3e}",
+            f"{(found - mean) / error:+.2f}",
+        )
+        row(label, f"{mean:.4g}", f"{found:.6g}", *errors)
+
+
+def stream(count):
+    field, mesh = series(16, 64), jf.device_mesh()
+    return f"{jf.monte_carlo(jax.random.key(0), field, outage, count, mesh=mesh).mean:.4f}"
+
+
+def memory():
+    table("Memory of `monte_carlo`, 64 x 64", "realisations", "peak, GB", "outage")
+    for count in (20_000, 200_000):
+        value, peak = harness.in_fresh_process(__name__, f"stream({count})")
+        row(f"{count:,}", f"{peak:.3f}", value)
+
+
+def growth(values=2**25):
+    table("Time against size, at spacing 0.25", "side", "ns a value", "over log2 N", "outage")
+    run = functools.partial(jf.monte_carlo, jax.random.key(0), mesh=jf.device_mesh(), metric=outage)
+    contenders = {
+        side: functools.partial(run, series(side // 4, side), count=values // side**2)
+        for side in (64, 256, 1024, 4096)
+    }
+    for side, timing in harness.race(contenders, rounds=3).items():
+        each = timing.median / values / np.log2(side**2)
+        row(side, timing.per(values), f"{each * 1e9:.2f}", f"{timing.result.mean:.4f}")
+
+
+def main():
+    billion()
+    memory()
+    growth()

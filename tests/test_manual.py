@@ -1,0 +1,37 @@
+"""Each page's examples run in order, in a process of their own, as a reader would run them."""
+
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+COMMAND = """
+import jaxfade.cli
+try:
+    assert jaxfade.cli.main({}) == 0
+except SystemExit as stop:
+    assert stop.code == 0
+"""
+
+
+def program(page):
+    parts = []
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+        commands = re.findall(r"^jaxfade (.*)", code, re.M)
+        parts += [code] if language == "python" else map(COMMAND.format, map(shlex.split, commands))
+    return "\n".join(parts)
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if program(page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run(page):
+    command = [sys.executable, "-W", "error::UserWarning", "-c", program(page)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert not re.search(r"\bnan\b", done.stdout)
