@@ -31,7 +31,7 @@ def white(rows, columns):
     return values
 
 
-def cholesky(matrix):
+def real_cholesky(matrix):
     """Isotropic R is real, so one real triangular product colours both parts at once."""
     lower = np.linalg.cholesky((matrix + 1e-6 * np.eye(len(matrix))) / 2).astype("f4", order="F")
 
@@ -39,6 +39,17 @@ def cholesky(matrix):
         noise = white(len(lower), 2 * count).T
         coloured = scipy.linalg.blas.strmm(1, lower, noise, 1, 1, 1, overwrite_b=True)
         return coloured.T.view(np.complex64).T
+
+    return draw
+
+
+def complex_cholesky(matrix):
+    """What any other factor needs, since its R is complex."""
+    lower = np.linalg.cholesky((matrix + 1e-6 * np.eye(len(matrix))) / 2).astype("c8", order="F")
+
+    def draw(count):
+        noise = white(count, 2 * len(lower)).view(np.complex64).T
+        return scipy.linalg.blas.ctrmm(1, lower, noise, lower=1, overwrite_b=True).T
 
     return draw
 
@@ -94,7 +105,7 @@ def large_array_power():
 
 
 def main():
-    rivals = {"NumPy, Cholesky": cholesky}
+    rivals = {"NumPy, real Cholesky": real_cholesky, "NumPy, complex Cholesky": complex_cholesky}
     if harness.installed("sionna"):
         rivals["Sionna, batch of (N, 1) links"] = functools.partial(sionna, in_columns=False)
         rivals["Sionna, batch as columns"] = functools.partial(sionna, in_columns=True)

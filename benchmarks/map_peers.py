@@ -16,6 +16,15 @@ def gaussianfft_maps(side, count, seed):
     return np.reshape(maps, (count, side, side)).astype(np.float32)
 
 
+def gaussianfft_error(side):
+    """The false correlation of opposite edges, round the torus that it reports."""
+    import gaussianfft
+
+    kernel = gaussianfft.variogram("exponential", 3 * LENGTH)
+    torus = gaussianfft.simulation_size(kernel, side, SPACING, side, SPACING)[0]
+    return np.ptp(np.exp(-np.array([torus - side + 1, side - 1]) * SPACING / LENGTH))
+
+
 def gstools_maps(side, count, seed):
     import gstools
 

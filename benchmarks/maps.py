@@ -34,10 +34,9 @@ def powerbox_maps(side, count):
     def spectrum(k):
         return 2 * np.pi * LENGTH**2 / (1 + (k * LENGTH) ** 2) ** 1.5
 
-    box, mesh = (
-        PowerBox(shape=(side,) * 2, pk=spectrum, size=(side * SPACING,) * 2),
-        jf.device_mesh(),
-    )
+    box = PowerBox(shape=(side,) * 2, pk=spectrum, size=(side * SPACING,) * 2, usejit=True)
+    mesh = jf.device_mesh()
+    # Fills its cached tables outside the trace.
     box.delta_x(jax.random.key(0))
     each = functools.partial(jax.lax.map, box.delta_x, batch_size=max(2**16 // side**2, 1))
     draw = jax.shard_map(
@@ -46,48 +45,60 @@ def powerbox_maps(side, count):
     return functools.partial(jax.jit(draw), jax.random.split(jax.random.key(0), count))
 
 
-def report(side, field, count, rivals):
-    timings = race(harness.ours(field, count) | rivals, rounds=3 if side > 100 else 5)
+def report(field, count, rivals, errors):
+    """`errors` holds the covariance error of each rival for which it is known."""
+    side = field.grid.shape[0]
+    timings = race(harness.ours(field, count) | rivals, rounds=3 if "GSTools" in rivals else 5)
     each = {name: timing.median / len(timing.result) for name, timing in timings.items()}
+    errors = errors | dict.fromkeys(("one", "all"), field.covariance_error())
     for name, timing in timings.items():
         gains = [times(each[name] / each[ours]) for ours in ("one", "all")]
         row(
             f"{side} x {side}",
             name if name in rivals else f"`GaussianField`, {name}",
             timing.per(len(timing.result) * side**2),
-            *(gains if name in rivals else ["", f"(compiles in {timing.warm_up:.1f} s)"]),
+            *(gains if name in rivals else ["", ""]),
+            "" if name in rivals else f"{timing.warm_up:.1f}",
             f"{correlation_error(timing.result):.4f}",
-            "" if name in rivals else f"{field.covariance_error():.0e}",
+            f"{errors[name]:.0e}" if name in errors else "",
         )
 
 
 def heading(title):
-    gains = "our gain, one device", "all devices"
-    table(title, "map", "method", "ns a value", *gains, "measured error", "`covariance_error`")
+    gains = "our gain, one device", "all devices", "compile, s"
+    table(title, "map", "method", "ns a value", *gains, "measured error", "covariance error")
 
 
-def bounded(threads, processes):
-    heading("Maps without wrap-around")
+def field_of(side, **options):
+    return jf.GaussianField(jf.Grid((side, side), SPACING), jf.Exponential(LENGTH), **options)
+
+
+def against_libraries(processes):
+    heading("Maps at the default tolerance")
     for side, counts in COUNTS.items():
         fast, medium, slow = map(harness.shareable, counts)
-        paper = on_every_core(threads, map_peers.paper_maps, map_peers.paper_filter(side), fast)
-        rivals = {"the paper's, in NumPy": paper}
+        rivals, errors = {}, {}
         if installed("gaussianfft"):
-            rivals["gaussianfft"] = on_every_core(
-                processes, map_peers.gaussianfft_maps, side, medium
-            )
+            maps = on_every_core(processes, map_peers.gaussianfft_maps, side, medium)
+            rivals["gaussianfft"], errors["gaussianfft"] = maps, map_peers.gaussianfft_error(side)
         if installed("gstools"):
             rivals["GSTools"] = on_every_core(processes, map_peers.gstools_maps, side, slow)
-        grid = jf.Grid((side, side), SPACING)
-        report(side, jf.GaussianField(grid, jf.Exponential(LENGTH), tolerance=1e-6), fast, rivals)
+        report(field_of(side), fast, rivals, errors)
+
+
+def against_the_paper(threads):
+    heading("Maps at tolerance 1e-6")
+    for side, counts in COUNTS.items():
+        count = harness.shareable(counts[0])
+        paper = on_every_core(threads, map_peers.paper_maps, map_peers.paper_filter(side), count)
+        report(field_of(side, tolerance=1e-6), count, {"the paper's, in NumPy": paper}, {})
 
 
 def periodic():
     heading("Periodic maps")
     for side, counts in COUNTS.items():
-        grid, count = jf.Grid((side, side), SPACING), harness.shareable(counts[0])
-        field = jf.GaussianField(grid, jf.Exponential(LENGTH), periodic=True, clip=True)
-        report(side, field, count, {"powerbox, JAX": powerbox_maps(side, count)})
+        field, count = field_of(side, periodic=True, clip=True), harness.shareable(counts[0])
+        report(field, count, {"powerbox, JAX": powerbox_maps(side, count)}, {})
 
 
 def many_points():
@@ -110,7 +121,8 @@ def many_points():
 def main():
     spawn = multiprocessing.get_context("spawn")
     with ThreadPoolExecutor(CORES) as threads, ProcessPoolExecutor(CORES, spawn) as processes:
-        bounded(threads, processes)
+        against_libraries(processes)
+        against_the_paper(threads)
     if installed("powerbox"):
         periodic()
     many_points()

@@ -1,11 +1,14 @@
 """Matrix factorisations, with derivatives that need only matrix products."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import scipy.linalg.cython_lapack  # noqa: F401
+import threadpoolctl
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
@@ -17,20 +20,44 @@ from jaxfade.core.numerics import (
     standard_numerics,
 )
 
+_SMALL_MATRIX = 256
 
-def unbatched_on_cpu(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """Under `vmap`, factorise one matrix after another on a CPU, and all at once elsewhere.
 
-    jaxlib 0.10 runs a batched LAPACK call on XLA's thread pool and blocks a thread of that pool to
-    wait for it. Two such calls at once deadlock a machine with two cores.
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    """Those of NumPy and, through the import above, of the LAPACK that JAX calls."""
+    return threadpoolctl.ThreadpoolController()
+
+
+def blas_threads_for(rows: int) -> contextlib.AbstractContextManager[Any]:
+    """One BLAS thread for small matrices, where spinning ones only starve XLA's own."""
+    if rows > _SMALL_MATRIX:
+        return contextlib.nullcontext()
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `vmap`, take one problem after another on a CPU, and all at once elsewhere.
+
+    Factorisations need it: jaxlib 0.10 runs a batched LAPACK call on XLA's thread pool and blocks a
+    thread of that pool to wait for it, so two such calls at once deadlock two cores. Searches gain
+    from it, as a batched loop makes every problem take as many steps as the slowest.
     """
     function = standard_numerics(function)
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
-    def batch(size: int, batched: Any, matrices: Array) -> tuple[Any, Any]:
-        in_turn = functools.partial(jax.lax.map, wrapped)
-        results = jax.lax.platform_dependent(matrices, cpu=in_turn, default=jax.vmap(function))
+    def batch(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(arguments)
+        varying = {k: leaves[k] for k, flag in enumerate(jax.tree.leaves(batched)) if flag}
+
+        def call(target: Callable[..., Any], own: dict[int, Array]) -> Any:
+            merged = [own.get(k, value) for k, value in enumerate(leaves)]
+            return target(*jax.tree.unflatten(structure, merged))
+
+        in_turn = functools.partial(jax.lax.map, functools.partial(call, wrapped))
+        at_once = jax.vmap(functools.partial(call, function))
+        results = jax.lax.platform_dependent(varying, cpu=in_turn, default=at_once)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped

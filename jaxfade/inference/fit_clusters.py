@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
 from jaxfade.core import checks
 from jaxfade.core.grid import Grid, position_list
+from jaxfade.core.linalg import blas_threads_for
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import compiled, standard_numerics
 from jaxfade.core.pytree import Domain, is_concrete, leaf
@@ -180,6 +181,16 @@ class _ClusterSearch:
             - 2 * guess.log_likelihood
         )
 
+    def run(self, diffuse: bool, by_bic: bool) -> _Guess:
+        """Fill every slot, or stop two clusters after the best BIC."""
+        guesses = [_Guess([], 0.2 * diffuse, 0.5)]
+        for count in range(1, self.slots + 1):
+            guess = self.grown(guesses[-1])
+            guesses.append(self.revised(guess) if by_bic or count == self.slots else guess)
+            if by_bic and count > 2 and min(guesses, key=self.bic) is guesses[-3]:
+                break
+        return min(guesses[1:], key=self.bic) if by_bic else guesses[-1]
+
 
 @standard_numerics
 def fit_clusters(
@@ -242,13 +253,8 @@ def fit_clusters(
     points = checks.padded(position_list(positions), 3)
     search = _ClusterSearch(data, points, slots, search_settings(optimizer, max_steps))
 
-    guesses = [_Guess([], 0.2 * checks.flag("diffuse", diffuse), 0.5)]
-    for _ in range(slots):
-        guess = search.grown(guesses[-1])
-        guesses.append(search.revised(guess) if choose or len(guess.clusters) == slots else guess)
-        if choose and len(guesses) > 3 and min(guesses, key=search.bic) is guesses[-3]:
-            break
-    best = min(guesses[1:], key=search.bic) if choose else guesses[-1]
+    with blas_threads_for(len(points)):
+        best = search.run(checks.flag("diffuse", diffuse), choose)
     return _as_mixture(best, search.beams, data)._reported()
 
 

@@ -7,8 +7,8 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxfade.core import checks
 from jaxfade.core.model import Model, check_model, longest, static_reach
-from jaxfade.core.numerics import compiled, nan_unless, squared_magnitude, standard_numerics
-from jaxfade.inference.minimise import Search, search_settings
+from jaxfade.core.numerics import nan_unless, squared_magnitude, standard_numerics
+from jaxfade.inference.minimise import Search, compiled_fit, search_settings
 from jaxfade.inference.parameters import Names, Scene, as_names
 from jaxfade.inference.result import FitResult
 from jaxfade.inference.scene_fit import fit_scene, starting_scene
@@ -83,7 +83,7 @@ def fit_correlation(
     )._reported()
 
 
-@compiled("reach", "fixed", "search")
+@compiled_fit("reach", "fixed", "search")
 def _fit(
     start: Scene,
     lags: Array,

@@ -1,12 +1,15 @@
 """Maximum likelihood from a starting model."""
 
+import math
+
 import optax
 from jaxtyping import ArrayLike, Bool, Float, Inexact
 
 from jaxfade.core.grid import Grid
-from jaxfade.core.model import Model
-from jaxfade.core.numerics import compiled, standard_numerics
-from jaxfade.inference.minimise import Search, search_settings
+from jaxfade.core.linalg import blas_threads_for
+from jaxfade.core.model import Model, layout
+from jaxfade.core.numerics import standard_numerics
+from jaxfade.inference.minimise import Search, compiled_fit, search_settings
 from jaxfade.inference.observations import Observations, observe
 from jaxfade.inference.parameters import Names, Scene, as_names
 from jaxfade.inference.result import FitResult
@@ -54,12 +57,14 @@ def fit_samples(
         1.0
     """
     held = as_names("fixed", fixed)
-    data = observe(model, positions, samples, covariance, snapshots, mask)
-    start = starting_scene(model, power, noise, held)
-    return fit_observations(start, data, held, search_settings(optimizer, max_steps))._reported()
+    with blas_threads_for(math.prod(layout(positions))):
+        data = observe(model, positions, samples, covariance, snapshots, mask)
+        start = starting_scene(model, power, noise, held)
+        search = search_settings(optimizer, max_steps)
+        return fit_observations(start, data, held, search)._reported()
 
 
-@compiled("fixed", "search")
+@compiled_fit("fixed", "search")
 def fit_observations(
     start: Scene,
     data: Observations,

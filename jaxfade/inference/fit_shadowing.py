@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfade.core import checks
 from jaxfade.core.grid import position_list
-from jaxfade.core.linalg import log_determinant, whitener
+from jaxfade.core.linalg import blas_threads_for, log_determinant, whitener
 from jaxfade.core.numerics import compiled, epsilon, safe_sqrt, standard_numerics
 from jaxfade.core.pytree import Pytree, is_concrete, static
 from jaxfade.inference.fisher import gram, whitened_derivatives
@@ -246,8 +246,10 @@ def fit_shadowing(
     )
     starts = np.column_stack([np.log(np.geomspace(1e-4, 0.3, 8)), np.zeros(8)])
     survey = jax.tree.map(checks.on_device, survey)
-    found, estimates = _search(survey, checks.on_device(starts), search_settings(None, max_steps))
-    line, line_fisher, fitted, fisher = (np.asarray(value, float) for value in estimates)
+    search = search_settings(None, max_steps)
+    with blas_threads_for(members.shape[1]):
+        found, estimates = _search(survey, checks.on_device(starts), search)
+        line, line_fisher, fitted, fisher = (np.asarray(value, float) for value in estimates)
 
     to_decibels = np.array([[1, -centre / spread], [0, 1 / spread]])
     values = np.append(to_decibels @ (rough + unit * line), fitted * [extent, unit, unit])

@@ -5,9 +5,9 @@ import optax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxfade.core import checks
-from jaxfade.core.numerics import compiled, standard_numerics
+from jaxfade.core.numerics import standard_numerics
 from jaxfade.fields.wold import WoldField, wold_log_likelihood
-from jaxfade.inference.minimise import Search, minimise, search_settings
+from jaxfade.inference.minimise import Search, compiled_fit, minimise, search_settings
 from jaxfade.inference.parameters import Names, as_names, unconstrain
 from jaxfade.inference.result import FitResult
 
@@ -50,7 +50,7 @@ def fit_wold(
     return _fit(field, observed, as_names("fixed", fixed), search)._reported()
 
 
-@compiled("fixed", "search")
+@compiled_fit("fixed", "search")
 def _fit(
     field: WoldField, observed: Float[Array, "snapshots n"], fixed: tuple[str, ...], search: Search
 ) -> FitResult:

@@ -2,8 +2,9 @@
 
 import enum
 import functools
+import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfade.core import checks
-from jaxfade.core.numerics import epsilon
+from jaxfade.core.linalg import unbatched_on_cpu
+from jaxfade.core.numerics import Function, compiled, epsilon
 
 MAX_STEPS = 10**6
 # Steps without progress after which a line search is taken to have reached rounding.
@@ -68,6 +70,23 @@ def search_settings(optimizer: Any, max_steps: int | None) -> Search:
     if max_steps is None:
         max_steps = 500 if optimizer is None else 2000
     return Search(optimizer, checks.whole_number("max_steps", max_steps, 1, MAX_STEPS))
+
+
+def compiled_fit(*static_names: str) -> Callable[[Function], Function]:
+    """`compiled`, for a search that a CPU runs one problem at a time under `vmap`."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def fit(*args: Any, **kwargs: Any) -> Any:
+            arrays = inspect.signature(function).bind(*args, **kwargs).arguments
+            settings = {name: arrays.pop(name) for name in static_names}
+            # Tracing it once serves both the plain and the batched form.
+            single = jax.jit(lambda arrays: function(**arrays, **settings))
+            return unbatched_on_cpu(single)(dict(arrays))
+
+        return cast(Function, compiled(*static_names)(fit))
+
+    return decorate
 
 
 class Minimum(NamedTuple):
