@@ -5,7 +5,17 @@ import importlib
 
 from benchmarks import harness
 
-NAMES = ["series", "exact", "choice", "maps", "scale", "fits", "bounds", "efficiency"]
+NAMES = [
+    "series",
+    "exact",
+    "choice",
+    "maps",
+    "scale",
+    "fits",
+    "drive_tests",
+    "bounds",
+    "efficiency",
+]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))

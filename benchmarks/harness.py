@@ -33,7 +33,7 @@ class Timing(NamedTuple):
     result: object
 
     def per(self, count, unit=1e-9):
-        return f"{self.median / count / unit:.3g} ±{self.spread / 2:.0%}"
+        return f"{float(f'{self.median / count / unit:.3g}'):,g} ±{self.spread / 2:.0%}"
 
 
 def use_every_core():

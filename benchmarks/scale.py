@@ -1,6 +1,7 @@
 """Long runs and large grids: the generator's tails, float32 sums, memory and time."""
 
 import functools
+import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,12 @@ from benchmarks.harness import row, table
 from benchmarks.series import outage, series
 
 THRESHOLD = 1e-6
+# The label, mean and variance of each metric.
+THEORY = {
+    "power": ("power", 1, 1),
+    "fade": (f"outage at {THRESHOLD:g}", -np.expm1(-THRESHOLD), THRESHOLD),
+    "peak": (f"power above {-np.log(THRESHOLD):.1f}", THRESHOLD, THRESHOLD),
+}
 
 
 def tails(h):
@@ -19,25 +26,19 @@ def tails(h):
     return {"power": power, "fade": power < THRESHOLD, "peak": power > -np.log(THRESHOLD)}
 
 
-def billion(count=10**9):
-    field = jf.DenseField([[0.0]], jf.Isotropic())
-    seconds, result = harness.timed(
-        lambda: jf.monte_carlo(jax.random.key(0), field, tails, count, mesh=jf.device_mesh())
-    )
+def billions(counts=(10**9, 4 * 10**9)):
+    field, key = jf.DenseField([[0.0]], jf.Isotropic()), jax.random.key(0)
     columns = "theory", "mean", "standard error", "its theory", "miss in standard errors"
-    table(f"{count:,} Rayleigh realisations in float32 ({seconds:.0f} s)", "metric", *columns)
-    for name, label, mean, variance in [
-        ("power", "power", 1, 1),
-        ("fade", f"outage at {THRESHOLD:g}", -np.expm1(-THRESHOLD), THRESHOLD),
-        ("peak", f"power above {-np.log(THRESHOLD):.1f}", THRESHOLD, THRESHOLD),
-    ]:
-        found, error = result.mean[name], result.standard_error[name]
-        errors = (
-            f"{error:.3e}",
-            f"{np.sqrt(variance / count):.3e}",
-            f"{(found - mean) / error:+.2f}",
-        )
-        row(label, f"{mean:.4g}", f"{found:.6g}", *errors)
+    table("Rayleigh fading in float32", "realisations", "metric", *columns)
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"mesh": jf.device_mesh(), "checkpoint": f"{folder}/run.npz"}
+        for count in counts:
+            result = jf.monte_carlo(key, field, tails, count, **options)
+            for name, (label, mean, variance) in THEORY.items():
+                found, error = result.mean[name], result.standard_error[name]
+                errors = f"{error:.3e}", f"{np.sqrt(variance / count):.3e}"
+                miss = f"{(found - mean) / error:+.2f}"
+                row(f"{count:.0e}", label, f"{mean:.4g}", f"{found:.6g}", *errors, miss)
 
 
 def stream(count):
@@ -65,6 +66,6 @@ def growth(values=2**25):
 
 
 def main():
-    billion()
+    billions()
     memory()
     growth()

@@ -77,7 +77,7 @@ def triangular_factor(rows: Inexact[Array, "m n"]) -> Inexact[Array, "n n"]:
 
 @unbatched_on_cpu
 def _inverse_cholesky(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
-    lower = jnp.linalg.cholesky(matrix)
+    lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
     pivots = squared_magnitude(jnp.diagonal(lower)) / jnp.diagonal(matrix).real
     identity = nan_unless(jnp.min(pivots) > 8 * epsilon(), jnp.eye(len(lower), dtype=lower.dtype))
     return solve_triangular(lower, identity, lower=True)
@@ -99,6 +99,33 @@ def _whitener_jvp(first: int, primals: tuple[Array], tangents: tuple[Array]) -> 
     change = inverse[first:] @ tangents[0] @ adjoint(inverse)
     triangle = jnp.tri(len(inverse)) - jnp.eye(len(inverse)) / 2
     return inverse[first:], -(change * triangle[first:]) @ inverse
+
+
+cholesky = unbatched_on_cpu(jnp.linalg.cholesky)
+
+
+@unbatched_on_cpu
+def _solve_both_sides(lower: Inexact[Array, "n n"], matrix: Inexact[Array, "n n"]) -> Array:
+    half = solve_triangular(lower, matrix, lower=True)
+    return jax.lax.linalg.triangular_solve(
+        lower, half, left_side=False, lower=True, transpose_a=True, conjugate_a=True
+    )
+
+
+@jax.custom_jvp
+def whitened_matrix(
+    matrix: Inexact[Array, "n n"], whitening: Inexact[Array, "n n"], lower: Inexact[Array, "n n"]
+) -> Inexact[Array, "n n"]:
+    """W M W^H for a Hermitian M. Solving with W's inverse, `lower`, halves the work."""
+    return _solve_both_sides(lower, matrix)
+
+
+@whitened_matrix.defjvp
+@standard_numerics
+def _whitened_matrix_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
+    matrix, whitening, _ = primals
+    half = (tangents[1] @ matrix + whitening @ tangents[0] / 2) @ adjoint(whitening)
+    return whitened_matrix(*primals), half + adjoint(half)
 
 
 def log_determinant(whitening: Inexact[Array, "n n"]) -> Float[Array, ""]:

@@ -59,9 +59,9 @@ def compiled(*static_names: str) -> Callable[[Function], Function]:
 def unfused(function: Callable[..., Any], *operands: Any) -> Any:
     """`function(*operands)`, which on a CPU is computed by itself and stored.
 
-    XLA otherwise merges element-wise work into a following pad or transpose, whose loop it cannot
-    vectorise; that makes the generator five times slower. An optimisation barrier does not stop
-    it, but a branch on a value that it cannot see does.
+    XLA otherwise merges element-wise work into a following pad, broadcast or transpose, where it
+    is repeated or not vectorised. An optimisation barrier does not stop that, but a branch on a
+    value that XLA cannot see does.
     """
 
     def blank(*operands: Any) -> Any:

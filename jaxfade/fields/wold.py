@@ -14,7 +14,7 @@ from jaxfade.core.field import Field, Plan
 from jaxfade.core.gaussian import log_density, misfit, refuse_singular
 from jaxfade.core.grid import MAX_GRID_POINTS
 from jaxfade.core.model import MAX_DENSE_POINTS
-from jaxfade.core.numerics import compiled, complex_dtype, nan_unless, standard_numerics
+from jaxfade.core.numerics import compiled, complex_dtype, nan_unless, standard_numerics, unfused
 from jaxfade.core.pytree import is_concrete, static
 from jaxfade.core.stream import Stream
 from jaxfade.models.wold import (
@@ -188,7 +188,7 @@ def _covariance(field: WoldField, lags: Float[Array, "*shape 2"]) -> Complex[Arr
 def _stacked_covariance(field: WoldField) -> Float[Array, "2*observed 2*observed"]:
     # The barrier stops XLA from folding, and storing, a table of lags for every pair.
     points = jax.lax.optimization_barrier(jnp.asarray(np.argwhere(field.mask), jnp.int32))
-    hermitian, pseudo = _moments(field, points[:, None], points[None, :])
+    hermitian, pseudo = unfused(_moments, field, points[:, None], points[None, :])
     total, difference = (hermitian + pseudo) / 2, (hermitian - pseudo) / 2
     return jnp.block([[total.real, -difference.imag], [total.imag, difference.real]])
 

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from jaxfade.core import checks
 from jaxfade.core.gaussian import refuse_singular
-from jaxfade.core.linalg import eigh, whitener
-from jaxfade.core.numerics import adjoint, epsilon, nan_unless, normalised, standard_numerics
+from jaxfade.core.linalg import cholesky, eigh, whitened_matrix, whitener
+from jaxfade.core.numerics import epsilon, nan_unless, normalised, standard_numerics
 from jaxfade.core.pytree import Domain, Pytree, static
 from jaxfade.inference.parameters import Parameter, Scene, as_real, from_real, parameters, rebuild
 
@@ -74,11 +74,11 @@ def whitened_derivatives(
         MAX_DERIVATIVE_VALUES,
         "use fewer points, or mark some parameters as known",
     )
-    whitening = whitener(covariance)
+    whitening, lower = whitener(covariance), cholesky(jax.lax.stop_gradient(covariance))
 
     def whiten(move: Array) -> tuple[Array, Array]:
         mean, slope = jax.jvp(moments, (vector,), (move,))[1]
-        return whitening @ mean, whitening @ slope @ adjoint(whitening)
+        return whitening @ mean, whitened_matrix(slope, whitening, lower)
 
     means, covariances = jax.lax.map(whiten, jnp.eye(len(vector), dtype=vector.dtype))
     return means, covariances, _condition(*jax.lax.stop_gradient((covariance, whitening)))

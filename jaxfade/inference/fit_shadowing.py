@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxfade.core import checks
 from jaxfade.core.grid import position_list
 from jaxfade.core.linalg import blas_threads_for, log_determinant, whitener
-from jaxfade.core.numerics import compiled, epsilon, safe_sqrt, standard_numerics
+from jaxfade.core.numerics import compiled, epsilon, safe_sqrt, standard_numerics, unfused
 from jaxfade.core.pytree import Pytree, is_concrete, static
 from jaxfade.inference.fisher import gram, whitened_derivatives
 from jaxfade.inference.minimise import Minimum, Search, Status, minimise, search_settings
@@ -22,6 +22,10 @@ from jaxfade.models.kernels import Exponential
 
 MAX_ROWS = 2**20
 _LEAST_PLACES = 6
+# In lengths. The correlation there is below the rounding of float64.
+_FARTHEST = 37.0
+# The search stops at a gradient that is about this fraction of its statistical error.
+_FLAT_FRACTION = 0.005
 
 
 class ShadowingFit(Outcome):
@@ -74,10 +78,16 @@ class _Survey(Pytree):
 def _covariance(
     length: Array, signal: Array, noise: Array, offsets: Array, repeats: Array
 ) -> Array:
-    distances = safe_sqrt(sum((axis[:, None] - axis) ** 2 for axis in offsets))  # type: ignore[arg-type]
     used = repeats > 0
-    shared = jnp.where(used[:, None] & used, signal * jnp.exp(-distances / length), 0)
-    return shared + jnp.diag(jnp.where(used, noise / jnp.maximum(repeats, 1), 1))
+
+    def shared(rate: Array, signal: Array) -> Array:
+        distances = safe_sqrt(sum((axis[:, None] - axis) ** 2 for axis in offsets))  # type: ignore[arg-type]
+        # The cap keeps the factorisation clear of subnormal numbers, which are very slow.
+        decay = jnp.exp(-jnp.minimum(distances * rate, _FARTHEST))
+        return signal * decay * (used[:, None] * used)
+
+    diagonal = jnp.where(used, noise / jnp.maximum(repeats, 1), 1)
+    return unfused(shared, 1 / length, signal) + jnp.diag(diagonal)
 
 
 def _split(params: Float[Array, "2"]) -> tuple[Array, Array, Array]:
@@ -246,7 +256,7 @@ def fit_shadowing(
     )
     starts = np.column_stack([np.log(np.geomspace(1e-4, 0.3, 8)), np.zeros(8)])
     survey = jax.tree.map(checks.on_device, survey)
-    search = search_settings(None, max_steps)
+    search = search_settings(None, max_steps)._replace(flat=_FLAT_FRACTION / len(gains) ** 0.5)
     with blas_threads_for(members.shape[1]):
         found, estimates = _search(survey, checks.on_device(starts), search)
         line, line_fisher, fitted, fisher = (np.asarray(value, float) for value in estimates)

@@ -60,6 +60,8 @@ class Search(NamedTuple):
 
     optimizer: Any = None
     max_steps: int = 500
+    # A gradient that counts as flat, for a loss that is too noisy to reach the default.
+    flat: float = 0.0
 
 
 def search_settings(optimizer: Any, max_steps: int | None) -> Search:
@@ -139,6 +141,7 @@ def minimise(
     # A line search has already evaluated the point that it accepts.
     searches = all(optax.tree.get(state, name) is not None for name in ("value", "grad"))
     flat, negligible = _thresholds()
+    flat, negligible = max(flat, search.flat), max(negligible, search.flat)
 
     def keep_going(carry: _Carry) -> Array:
         sloped = jnp.max(jnp.abs(carry.point.gradient)) > flat

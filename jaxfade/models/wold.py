@@ -15,6 +15,7 @@ from jaxfade.core.numerics import (
     safe_sqrt,
     squared_magnitude,
     standard_numerics,
+    unfused,
 )
 from jaxfade.core.pytree import Domain, Pytree, leaf, static
 from jaxfade.core.stream import Stream
@@ -211,7 +212,7 @@ class Evanescent(FilteredNoise):
     def _time_and_carrier(self, points: Array) -> tuple[Array, Array]:
         (alpha, beta), n, m = self.slope, points[..., 0], points[..., 1]
         cycles = self.frequency * (n * beta + m * alpha) / (alpha**2 + beta**2)
-        return n * alpha - m * beta, phasor(cycles)
+        return n * alpha - m * beta, unfused(phasor, cycles)
 
     def _moments(self, first: Array, second: Array) -> tuple[Array, Array]:
         (time, carrier), (other_time, other) = map(self._time_and_carrier, (first, second))
