@@ -78,10 +78,11 @@ def box_muller(words: Words) -> Complex[Array, "..."]:
 
 @compiled("count")
 def _normal(keys: Words, deviations: Array | None, count: int) -> Complex[Array, "batch padded"]:
-    # XLA stops vectorising a row that it must split unevenly among threads, so long rows are cut.
+    # XLA stops vectorising a row that it must split unevenly among threads, so a few long rows
+    # are cut into ones of even length.
     width = count
-    if len(keys[0]) < 16 and count > 32 * _ROW:
-        width = next((n for n in range(_ROW, _ROW // 4, -1) if count % n == 0), _ROW)
+    if len(keys[0]) < 16 and count > 8 * _ROW and (count % 2 or count > 32 * _ROW):
+        width = next((n for n in range(_ROW, _ROW // 4, -2) if count % n == 0), _ROW)
     counters = jnp.arange(count + -count % width, dtype=jnp.uint32).reshape(-1, width)
     words = (keys[0][:, None, None], keys[1][:, None, None])
     white = box_muller(threefry(words, (np.uint32(0), counters)))

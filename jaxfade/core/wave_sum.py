@@ -92,9 +92,7 @@ class MirroredEvaluator(ProductEvaluator):
     def _products(self, coefficients: Array) -> Array:
         for axis in (1, 3):
             first, second = jnp.split(coefficients, 2, axis)
-            odd = first - second
-            halves = [first + second, jax.lax.complex(-odd.imag, odd.real)]
-            coefficients = jnp.concatenate(halves, axis)
+            coefficients = join_opposites(first, second, axis)
         by_row = coefficients.swapaxes(0, 1)
         parts = jnp.stack([by_row.real, by_row.imag], axis=1)
         rows = parts.reshape(len(parts), -1, parts.shape[-1]) @ self.along_y
@@ -103,7 +101,16 @@ class MirroredEvaluator(ProductEvaluator):
         return jax.lax.complex(values[:, 0], values[:, 1]).transpose(1, 0, 3, 2)
 
 
-def _cosines_then_sines(phases: Complex[Array, "..."], axis: int) -> Float[Array, "..."]:
+def join_opposites(
+    forward: Complex[Array, "..."], backward: Complex[Array, "..."], axis: int
+) -> Complex[Array, "..."]:
+    """The coefficients of cos(t), then of sin(t), from those of exp(i t) and exp(-i t)."""
+    odd = forward - backward
+    return jnp.concatenate([forward + backward, jax.lax.complex(-odd.imag, odd.real)], axis)
+
+
+def cosines_then_sines(phases: Complex[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """The real table for `join_opposites`, from phases whose first half is exp(i t)."""
     first = jnp.split(phases, 2, axis)[0]
     return jnp.concatenate([first.real, first.imag], axis)
 
@@ -142,7 +149,7 @@ def product_evaluator(
     x, y, z = axes
     along_x, along_y = phasor(waves.x[:, None] * x), phasor(waves.y[:, :, None] * y)
     if waves.mirrored:
-        along_x, along_y = _cosines_then_sines(along_x, 0), _cosines_then_sines(along_y, 1)
+        along_x, along_y = cosines_then_sines(along_x, 0), cosines_then_sines(along_y, 1)
     return (MirroredEvaluator if waves.mirrored else ProductEvaluator)(
         shape=shape,
         flat=flat,
