@@ -21,6 +21,7 @@ from jaxfade.inference.parameters import Parameter, Scene, as_real, from_real, p
 MAX_DERIVATIVE_VALUES = 2**30
 # A bound whose estimated relative rounding error is above this is not trusted.
 _TRUSTED = 0.02
+_GRAM_VALUES = 2**24
 
 
 class Chart:
@@ -99,7 +100,19 @@ def _condition(covariance: Inexact[Array, "n n"], whitening: Inexact[Array, "n n
 def gram(rows: Inexact[Array, "p ..."]) -> Float[Array, "p p"]:
     """The real inner products of all pairs of rows."""
     flat = rows.reshape(len(rows), -1)
-    return jnp.einsum("pk,qk->pq", flat, jnp.conj(flat)).real
+
+    def products(part: Inexact[Array, "p k"]) -> Float[Array, "p p"]:
+        return jnp.einsum("pk,qk->pq", part, jnp.conj(part)).real
+
+    # A matrix product copies its operand, which would double the peak memory.
+    width = _GRAM_VALUES // len(flat)
+    whole = flat.shape[1] // width
+
+    def add(block: Array, total: Array) -> Array:
+        return total + products(jax.lax.dynamic_slice_in_dim(flat, block * width, width, axis=1))
+
+    rest = products(flat[:, whole * width :])
+    return jax.lax.fori_loop(0, whole, add, rest) if whole else rest
 
 
 def fisher_information(
