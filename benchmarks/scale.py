@@ -1,7 +1,6 @@
 """Long runs and large grids: the generator's tails, float32 sums, memory and time."""
 
 import functools
-import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -26,19 +25,17 @@ def tails(h):
     return {"power": power, "fade": power < THRESHOLD, "peak": power > -np.log(THRESHOLD)}
 
 
-def billions(counts=(10**9, 4 * 10**9)):
-    field, key = jf.DenseField([[0.0]], jf.Isotropic()), jax.random.key(0)
-    columns = "theory", "mean", "standard error", "its theory", "miss in standard errors"
-    table("Rayleigh fading in float32", "realisations", "metric", *columns)
-    with tempfile.TemporaryDirectory() as folder:
-        options = {"mesh": jf.device_mesh(), "checkpoint": f"{folder}/run.npz"}
-        for count in counts:
-            result = jf.monte_carlo(key, field, tails, count, **options)
-            for name, (label, mean, variance) in THEORY.items():
-                found, error = result.mean[name], result.standard_error[name]
-                errors = f"{error:.3e}", f"{np.sqrt(variance / count):.3e}"
-                miss = f"{(found - mean) / error:+.2f}"
-                row(f"{count:.0e}", label, f"{mean:.4g}", f"{found:.6g}", *errors, miss)
+def billions(count=10**9, keys=8):
+    """Several keys, because one run's miss cannot tell bias from luck."""
+    field, mesh = jf.DenseField([[0.0]], jf.Isotropic()), jf.device_mesh()
+    runs = [jf.monte_carlo(jax.random.key(k), field, tails, count, mesh=mesh) for k in range(keys)]
+    columns = "theory", "mean of all", "standard error", "its theory", "each key's miss, in its own"
+    table(f"Rayleigh fading in float32: {keys} keys, {count:.0e} draws each", "metric", *columns)
+    for name, (label, mean, variance) in THEORY.items():
+        found, errors = np.array([(run.mean[name], run.standard_error[name]) for run in runs]).T
+        pooled = np.linalg.norm(errors) / keys, np.sqrt(variance / count / keys)
+        misses = ", ".join(f"{miss:+.1f}" for miss in (found - mean) / errors)
+        row(label, f"{mean:.4g}", f"{found.mean():.6g}", *(f"{e:.3e}" for e in pooled), misses)
 
 
 def stream(count):
@@ -53,7 +50,7 @@ def memory():
         row(f"{count:,}", f"{peak:.3f}", value)
 
 
-def growth(values=2**25):
+def growth(values=2**27):
     table("Time against size, at spacing 0.25", "side", "ns a value", "over log2 N", "outage")
     run = functools.partial(jf.monte_carlo, jax.random.key(0), mesh=jf.device_mesh(), metric=outage)
     contenders = {
