@@ -50,7 +50,7 @@ def memory():
         row(f"{count:,}", f"{peak:.3f}", value)
 
 
-def growth(values=2**27):
+def growth(values=2**28):
     table("Time against size, at spacing 0.25", "side", "ns a value", "over log2 N", "outage")
     run = functools.partial(jf.monte_carlo, jax.random.key(0), mesh=jf.device_mesh(), metric=outage)
     contenders = {

@@ -26,6 +26,8 @@ from jaxfade.montecarlo.step import measure, step
 
 # Values drawn between two visits to the host: about a tenth of a second on a CPU.
 _BLOCK_VALUES = 2**25
+# Each visit maps its scratch memory afresh, so a device draws at least this many realisations.
+_LEAST_A_BLOCK = 8
 # More merges than this in a row would show in float32.
 _MAX_CHUNKS_A_BLOCK = 1024
 # A standard error from fewer realisations is too rough to stop on.
@@ -108,7 +110,8 @@ def monte_carlo(
         checkpoint: A file to resume from and save to. A later call may ask for a larger count.
         checkpoint_seconds: The least time between saves.
         rtol: Stop early once every standard error is below atol + rtol |mean|. This is checked
-            after each block of about 2^25 values.
+            after each block of about 2^25 values, so where it stops can depend on `chunk`
+            and `mesh`.
         atol: See `rtol`.
 
     Examples:
@@ -144,9 +147,11 @@ def monte_carlo(
         MAX_SAMPLE_VALUES // 4,
         "lower chunk",
     )
-    stride = chunk * (1 if mesh is None else mesh.size)
+    workers = 1 if mesh is None else mesh.size
+    stride = chunk * workers
     checks.within_limit("the realisations drawn at once", stride, 2**30, "lower chunk")
-    block = min(max(_BLOCK_VALUES // plan.work, 1), _MAX_CHUNKS_A_BLOCK * stride)
+    block = max(_BLOCK_VALUES // plan.work, _LEAST_A_BLOCK * workers)
+    block = min(block, _MAX_CHUNKS_A_BLOCK * stride)
     if block < 16 * stride:
         block = -(-block // stride) * stride
 

@@ -36,8 +36,9 @@ def test_stream_follows_its_specification(start):
         close(normals(3, 4, 50, start), expected, atol=1e-14)
 
 
-def test_a_long_row_is_the_same_stream_in_any_batch():
-    cursor, deviations = cursor_at(key(), 0), np.linspace(1, 2, 40_001, dtype=np.float32)
+@pytest.mark.parametrize("count", [9001, 40_000])
+def test_a_long_row_is_the_same_stream_in_any_batch(count):
+    cursor, deviations = cursor_at(key(), 0), np.linspace(1, 2, count, dtype=np.float32)
     alone = cursor.stream(1).normal(len(deviations), deviations)
     close(alone[0], cursor.stream(16).normal(len(deviations))[0] * deviations, atol=1e-5)
 

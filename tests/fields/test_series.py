@@ -5,6 +5,7 @@ import pytest
 import scipy.stats
 
 import jaxfade as jf
+from jaxfade.fields import series_transform
 from tests import helpers
 from tests.helpers import assert_covariance, assert_gradient, close, key, pair_differences, unit
 
@@ -48,6 +49,7 @@ def test_a_tilted_downgoing_cluster_has_its_closed_form():
         ((5, 7), (0.31, 0.5), 1),
         ((6, 4), (0.6, 1.7), (1, 1.5)),
         ((3, 1), 0.1, 1),
+        ((5, 7), (0.7, 0.15), (1, 2)),
         ((4, 3, 3), (0.7, 0.25, 0.4), 2),
     ],
 )
@@ -60,6 +62,21 @@ def test_samples_agree_with_the_direct_sum_and_the_covariance(shape, spacing, pa
     at = jax.jit(lambda positions: field.sample_at(key(1), positions, (3,), start=2))
     close(at(grid.positions()), h[2:5], atol=3e-5)
     close(field.sample_at(key(1), grid.positions()[::-1], (3,)), h[:3, ::-1], atol=3e-5)
+
+
+@pytest.mark.parametrize("method", [series_transform._by_ffts, series_transform._by_products])
+@pytest.mark.parametrize(("cells", "periods"), [((4, 6), (9, 14)), ((8, 6), (5, 7))])
+def test_both_transforms_give_the_direct_sum(method, cells, periods):
+    coefficients = np.asarray(jax.random.normal(key(), (2, *cells), jnp.complex64))
+    x, y = (
+        np.exp(2j * np.pi * np.outer((n - 1) / 2 - np.arange(n), np.arange(points)) / period)
+        for n, period, points in zip(cells, periods, (4, 7), strict=True)
+    )
+    close(
+        jax.jit(method, static_argnums=(1, 2))(coefficients, periods, (4, 7)),
+        x.T @ coefficients @ y,
+        2e-5,
+    )
 
 
 def test_samples_are_circular_gaussian_and_independent():

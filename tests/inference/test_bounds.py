@@ -8,6 +8,7 @@ import pytest
 import jaxfade as jf
 from benchmarks import efficiency, francos
 from benchmarks.francos import SHAPE, column
+from jaxfade.inference import fisher
 from tests import helpers
 from tests.helpers import assert_gradient, close, pair_differences, unit
 
@@ -130,6 +131,13 @@ def test_the_cone_round_a_line_is_named(azimuth):
     assert rough.unidentified == exact.unidentified
     close(rough.variance.direction[0], np.asarray(exact.variance.direction)[0], rtol=1e-3)
     assert np.isinf(rough.variance_of(lambda model: jf.angles(model.direction)[1]))
+
+
+@pytest.mark.parametrize("length", [4, 30, 37])
+def test_inner_products_taken_in_blocks_miss_no_entry(length, monkeypatch):
+    monkeypatch.setattr(fisher, "_GRAM_VALUES", 30)
+    rows = np.asarray(jax.random.normal(helpers.key(), (3, length), jnp.complex64))
+    close(fisher.gram(jnp.asarray(rows)), (rows @ rows.conj().T).real, atol=1e-4)
 
 
 def test_a_singular_covariance_gets_a_message():
