@@ -27,13 +27,22 @@ def _say(kind: str, message: Any) -> None:
     print(f"jaxfade: {kind}: {one_line(message)}", file=sys.stderr)
 
 
+def _terminate(number: int, _: Any) -> None:
+    """Clean up and die. An exception would be lost if it landed in a garbage collector's hook."""
+    atomic = sys.modules.get("jaxfade.core.atomic")
+    # Until that module has loaded, nothing has been written.
+    if atomic is not None and hasattr(atomic, "remove_unfinished"):
+        atomic.remove_unfinished()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     arguments = build_parser().parse_args(argv)
     module, _, function = arguments.run.partition(":")
-    # Leaving by an exception lets a half-written file be removed.
     is_main = threading.current_thread() is threading.main_thread()
-    previous = is_main and signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    previous = is_main and signal.signal(signal.SIGTERM, _terminate)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)

@@ -12,6 +12,8 @@ from jaxfade.core import checks
 
 PathLike = str | os.PathLike[str]
 
+_unfinished: set[Path] = set()
+
 
 def check_path(path: PathLike) -> None:
     """Refuse anything but a file's name. `open` would take a number for a file descriptor."""
@@ -34,6 +36,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """Write beside `path`, and take its name only once everything is on disk."""
     target = check_writable(path)
     partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    _unfinished.add(partial)
     try:
         with open(partial, "x+b") as file:
             yield file
@@ -44,3 +47,11 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         os.replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+        _unfinished.discard(partial)
+
+
+def remove_unfinished() -> None:
+    """Delete the files being written, for a process that is about to die without unwinding."""
+    for partial in list(_unfinished):
+        with contextlib.suppress(OSError):
+            partial.unlink()

@@ -141,7 +141,7 @@ def test_a_run_that_is_stopped_leaves_the_old_file_and_nothing_else():
             assert process.poll() is None
             time.sleep(0.005)
         process.send_signal(signal.SIGTERM)
-    assert process.returncode == 128 + signal.SIGTERM
+    assert process.returncode == -signal.SIGTERM
     assert [path.read_text() for path in Path().iterdir()] == ["precious"]
 
 
