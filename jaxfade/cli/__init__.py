@@ -1,5 +1,6 @@
 """The `jaxfade` command. Nothing heavy is imported until the arguments are read."""
 
+import contextlib
 import importlib
 import json
 import math
@@ -7,7 +8,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxfade.cli.parser import build_parser, one_line
@@ -27,24 +28,29 @@ def _say(kind: str, message: Any) -> None:
     print(f"jaxfade: {kind}: {one_line(message)}", file=sys.stderr)
 
 
-def _terminate(number: int, _: Any) -> None:
-    """Clean up and die. An exception would be lost if it landed in a garbage collector's hook."""
-    atomic = sys.modules.get("jaxfade.core.atomic")
-    # Until that module has loaded, nothing has been written.
-    if atomic is not None and hasattr(atomic, "remove_unfinished"):
-        atomic.remove_unfinished()
-    signal.signal(number, signal.SIG_DFL)
-    signal.raise_signal(number)
+@contextlib.contextmanager
+def _tidy_termination() -> Iterator[None]:
+    """Remove half-written files on SIGTERM. Only the main thread may handle a signal."""
+    from jaxfade.core.atomic import remove_unfinished
+
+    def terminate(number: int, _: Any) -> None:
+        # An exception would be lost if it landed in a garbage collector's hook.
+        remove_unfinished()
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, terminate))
+        yield
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     arguments = build_parser().parse_args(argv)
     module, _, function = arguments.run.partition(":")
-    is_main = threading.current_thread() is threading.main_thread()
-    previous = is_main and signal.signal(signal.SIGTERM, _terminate)
     try:
-        with warnings.catch_warnings():
+        with _tidy_termination(), warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             command = getattr(importlib.import_module(f"jaxfade.cli.{module}"), function)
@@ -58,7 +64,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return 130
-    finally:
-        if is_main:
-            signal.signal(signal.SIGTERM, previous)
     return 0

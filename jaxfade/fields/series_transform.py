@@ -17,7 +17,8 @@ def _folded(coefficients: Complex[Array, "..."], period: int, axis: int) -> Comp
     """Add up harmonics that the grid cannot tell apart, as above half a wavelength."""
     if coefficients.shape[axis] <= period:
         return coefficients
-    *batch, cells = (last := jnp.moveaxis(coefficients, axis, -1)).shape
+    last = jnp.moveaxis(coefficients, axis, -1)
+    *batch, cells = last.shape
     padded = jnp.pad(last, [(0, 0)] * len(batch) + [(0, -cells % period)])
     return jnp.moveaxis(padded.reshape(*batch, -1, period).sum(axis=-2), -1, axis)
 
