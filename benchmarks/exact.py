@@ -31,9 +31,14 @@ def white(rows, columns):
     return values
 
 
+def lower_factor(matrix, dtype):
+    """For noise whose real and imaginary parts each have unit variance, in BLAS's order."""
+    return np.linalg.cholesky((matrix + 1e-6 * np.eye(len(matrix))) / 2).astype(dtype, order="F")
+
+
 def real_cholesky(matrix):
     """Isotropic R is real, so one real triangular product colours both parts at once."""
-    lower = np.linalg.cholesky((matrix + 1e-6 * np.eye(len(matrix))) / 2).astype("f4", order="F")
+    lower = lower_factor(matrix, np.float32)
 
     def draw(count):
         noise = white(len(lower), 2 * count).T
@@ -45,7 +50,7 @@ def real_cholesky(matrix):
 
 def complex_cholesky(matrix):
     """What any other factor needs, since its R is complex."""
-    lower = np.linalg.cholesky((matrix + 1e-6 * np.eye(len(matrix))) / 2).astype("c8", order="F")
+    lower = lower_factor(matrix, np.complex64)
 
     def draw(count):
         noise = white(count, 2 * len(lower)).view(np.complex64).T

@@ -1,5 +1,7 @@
 """The fits: blind recovery, a rival optimiser, and many users."""
 
+from statistics import geometric_mean
+
 import jax
 import numpy as np
 import scipy.linalg
@@ -79,7 +81,7 @@ def against_scipy(scenes=5):
         shown = theirs.per(1, 1e-3), own.per(1, 1e-3), harness.times(gains[-1])
         compiling = f"{max(cold - own.median, 0):.1f}"
         row(seed, *shown, compiling, f"{theirs.result:.1f}, {own.result:.1f}")
-    row("geometric mean", "", "", harness.times(harness.geometric_mean(gains)), "", "")
+    row("geometric mean", "", "", harness.times(geometric_mean(gains)), "", "")
 
 
 def many_users(users=1000):

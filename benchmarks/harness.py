@@ -96,10 +96,6 @@ def times(ratio):
     return f"{ratio:.2f}x" if ratio < 10 else f"{ratio:.0f}x"
 
 
-def geometric_mean(ratios):
-    return float(np.exp(np.mean(np.log(ratios))))
-
-
 def peak_gigabytes():
     """The most memory that this process has held."""
     status = Path("/proc/self/status")

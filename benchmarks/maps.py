@@ -102,8 +102,7 @@ def periodic():
 
 
 def many_points():
-    grid, key = jf.Grid((1024, 1024), SPACING), jax.random.key(0)
-    field = jf.GaussianField(grid, jf.Exponential(LENGTH))
+    field, key = field_of(1024), jax.random.key(0)
     cells = np.random.default_rng(0).integers(1024, size=(100_000, 2))
     contenders = {
         count: functools.partial(field.sample_at, key, SPACING * cells[:count])

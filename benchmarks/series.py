@@ -2,6 +2,7 @@
 
 import functools
 import os
+from statistics import geometric_mean
 from unittest import mock
 
 import jax
@@ -61,7 +62,7 @@ def report(case, timings, values, check):
 
 
 def summary(gains, blanks):
-    means = [times(harness.geometric_mean(column)) for column in np.transpose(gains)]
+    means = [times(geometric_mean(column)) for column in np.transpose(gains)]
     row("geometric mean", "", "", "", *means, *[""] * blanks)
 
 
