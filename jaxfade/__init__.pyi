@@ -3,6 +3,7 @@ from .core.devices import device_mesh
 from .core.field import Field
 from .core.grid import Grid
 from .core.model import Model, correlation_matrix
+from .core.warn import JaxfadeWarning
 from .fields.dense import DenseField
 from .fields.exact import ExactPlaneWaves
 from .fields.gaussian import GaussianField
@@ -27,6 +28,8 @@ from .inference.result import FitResult
 from .io.channels import load_channels
 from .io.measurements import load_correlation, load_drive_test
 from .io.models import load_model, save_model
+from .metrics.capacity import capacity, effective_degrees_of_freedom, water_filling_capacity
+from .metrics.distribution import histogram, outage
 from .models.custom import CustomFactor
 from .models.factor import angles, direction
 from .models.kernels import CustomKernel, Exponential, Gaussian, Matern
@@ -37,13 +40,6 @@ from .models.rsri import check_rsri_covariance
 from .models.sphere import Isotropic, PlaneWave, VonMisesFisher
 from .models.wold import Evanescent, Harmonic, MovingAverage
 from .montecarlo.driver import MonteCarloResult, monte_carlo
-from .montecarlo.metrics import (
-    capacity,
-    effective_degrees_of_freedom,
-    histogram,
-    outage,
-    water_filling_capacity,
-)
 
 __all__ = [
     "AngularChannel",
@@ -63,6 +59,7 @@ __all__ = [
     "Harmonic",
     "Isotropic",
     "Isotropic2D",
+    "JaxfadeWarning",
     "LineOfSightMap",
     "LocalScattering",
     "Matern",

@@ -11,7 +11,8 @@ import pytest
 import jaxfade as jf
 from jaxfade.core.stream import cursor_at
 from jaxfade.montecarlo.step import step
-from tests.catalogue import FIELDS, MODELS, PLACES, PLANE, cluster, name
+from tests.catalogue import FIELDS, FINGERPRINTS, MODELS, name
+from tests.catalogue.basics import PLACES, PLANE, cluster
 from tests.helpers import close, key
 
 VALUES = np.array([1.5, 2.5], np.float32)
@@ -99,22 +100,6 @@ def test_field(kind):
         double = FIELDS[kind](1.5).sample(key())
         assert double.real.dtype == np.float64
         close(double, one, atol=2e-4)
-
-
-# Recorded from the first release, so that a key gives the same realisation in every later one.
-FINGERPRINTS = {
-    jf.PlaneWaveSeries: -2.1029 + 3.4979j,
-    jf.ExactPlaneWaves: -0.8794 - 1.0883j,
-    jf.DenseField: 0.1822 - 0.5620j,
-    jf.Rician: -0.5041 - 1.0693j,
-    jf.MimoChannel: 0.6176 - 0.5203j,
-    jf.AngularChannel: 6.5082 + 3.2369j,
-    jf.GaussianField: -3.5388,
-    jf.ShadowMap: 5.7913,
-    jf.LineOfSightMap: -1.1451,
-    jf.RsriField: 0.0817,
-    jf.WoldField: 10.8751 + 6.8445j,
-}
 
 
 @pytest.mark.parametrize("kind", FIELDS, ids=name)

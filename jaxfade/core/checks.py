@@ -170,6 +170,25 @@ def parameter(
     return on_device(array)
 
 
+def batch_of(name: str, value: Any, *, complex_ok: bool = False, finite_only: bool = True) -> Array:
+    """Data in the working precision. A JAX array is checked on its devices, and stays there."""
+    kinds = jnp.number if complex_ok else jnp.floating
+    if not (isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, kinds)):
+        value = on_device(numbers(name, value, complex_ok=complex_ok))
+    array = value.astype(complex_dtype() if jnp.iscomplexobj(value) else real_dtype())
+    known = jax.lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array
+    if finite_only and is_concrete(known) and not _all_finite(known):
+        if known.is_fully_addressable:
+            finite(name, known)
+        raise ValueError(f"{name} must be finite; got NaN or infinity")
+    return array
+
+
+@jax.jit
+def _all_finite(array: Array) -> Array:
+    return jnp.isfinite(array).all()
+
+
 def setting(name: str, value: Any, **bounds: float) -> float:
     """A static real number within the bounds that `within` takes."""
     array = numbers(name, value)

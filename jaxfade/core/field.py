@@ -7,12 +7,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Complex, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxfade.core import checks, devices
+from jaxfade.core.noise import noise_size, record, replay
 from jaxfade.core.numerics import compiled, nan_unless, real_dtype, standard_numerics
-from jaxfade.core.pytree import Pytree, is_concrete
+from jaxfade.core.pytree import Pytree, is_concrete, static
 from jaxfade.core.stream import Cursor, Stream, cursor_at
 
 MAX_SAMPLE_VALUES = 2**31
@@ -26,7 +28,7 @@ class Plan(Pytree):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of one realisation."""
+        """The shape of one realisation. A plan that draws a pytree gives its size as (values,)."""
         raise NotImplementedError
 
     @property
@@ -62,6 +64,39 @@ class LinearPlan(Plan):
         return self.colour(stream.normal(self.inputs))
 
 
+class _NoisePlan(Plan):
+    """Draws the white noise behind another plan's realisations."""
+
+    source: Plan
+    size: int = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,)
+
+    def draw(self, stream: Stream) -> Float[Array, "batch size"]:
+        return record(self.source.draw, stream)
+
+
+def noise_plan(plan: Plan) -> Plan:
+    """The plan of the noise that `colour_noise` turns into `plan`'s realisations."""
+    return _NoisePlan(source=plan, size=_noise_size.eval_shape(plan).size)  # type: ignore[attr-defined]
+
+
+@compiled()
+def _noise_size(plan: Plan) -> Array:
+    # As a shape, the size is kept by JAX's cache of traces.
+    return jnp.zeros(noise_size(plan.draw))
+
+
+@compiled()
+def colour_noise(plan: Plan, noise: Float[Array, "*batch size"]) -> PyTree:
+    """The realisations that this noise gives."""
+    batch, count = noise.shape[:-1], math.prod(noise.shape[:-1])
+    rows = noise.reshape(count, noise.shape[-1]) if count else jnp.zeros((1, noise.shape[-1]))
+    return jax.tree.map(lambda x: x[:count].reshape(batch + x.shape[1:]), replay(plan.draw, rows))
+
+
 class Field(Pytree):
     """A model placed on a geometry: the base of every sampler.
 
@@ -78,7 +113,7 @@ class Field(Pytree):
         *,
         start: Start = 0,
         mesh: Mesh | None = None,
-    ) -> Shaped[Array, "..."]:
+    ) -> PyTree[Shaped[Array, "..."]]:
         """Draw realisations number start, start + 1, ... in C order.
 
         Realisation i depends on the key and on i alone, up to rounding.
@@ -90,7 +125,7 @@ class Field(Pytree):
             mesh: Shards the first batch axis, whose length its device count must divide.
 
         Returns:
-            An array of shape `shape` + the field's own shape.
+            An array of shape `shape` + the field's own shape; for a `Joint`, a pytree of them.
 
         Examples:
             >>> field = jf.PlaneWaveSeries(jf.Grid(8, 0.5))
@@ -99,6 +134,42 @@ class Field(Pytree):
             True
         """
         return run_plan(self._plan(), key, shape, start, mesh)
+
+    @standard_numerics
+    def noise(
+        self, key: PRNGKeyArray, shape: BatchShape = (), *, start: Start = 0
+    ) -> Float[Array, "... size"]:
+        """The independent standard normal numbers behind `sample(key, shape, start=start)`.
+
+        Returns:
+            A real array of shape `shape` + (size,), where the size is the field's own.
+
+        Examples:
+            >>> field = jf.DenseField(jf.Grid(4, 0.5), jf.Isotropic())
+            >>> field.noise(jax.random.key(0), (3,)).shape
+            (3, 8)
+        """
+        return run_plan(noise_plan(self._plan()), key, shape, start)
+
+    @standard_numerics
+    def from_noise(self, noise: Float[ArrayLike, "*batch size"]) -> PyTree[Shaped[Array, "..."]]:
+        """The realisations that this noise gives, differentiable in it.
+
+        `from_noise(noise(key, shape))` is `sample(key, shape)` up to rounding.
+
+        Examples:
+            >>> field, key = jf.DenseField(jf.Grid(4, 0.5), jf.Isotropic()), jax.random.key(0)
+            >>> bool(jnp.allclose(field.from_noise(field.noise(key)), field.sample(key), atol=1e-5))
+            True
+        """
+        plan, white = self._plan(), checks.parameter("noise", noise, None)
+        wanted = noise_plan(plan).shape
+        if white.shape[-1:] != wanted:
+            raise ValueError(
+                f"noise must have shape (..., {wanted[0]}), as this field's `noise` gives it; "
+                f"got shape {white.shape}"
+            )
+        return colour_noise(plan, white)
 
     def _make_plan(self) -> Plan:
         raise NotImplementedError
@@ -130,7 +201,7 @@ def chunk_size(plan: Plan, values: int) -> int:
 
 def run_plan(
     plan: Plan, key: PRNGKeyArray, shape: BatchShape, start: Start, mesh: Mesh | None = None
-) -> Array:
+) -> PyTree:
     """Check the arguments of a sampling call, and draw."""
     batch = checks.sizes("shape", shape, minimum=0)
     cursor = cursor_at(key, start)
@@ -151,54 +222,63 @@ def run_plan(
     else:
         plan, cursor = devices.replicated((plan, cursor), mesh)
         values = _draw_sharded(plan, cursor, batch, mesh)
-    if is_concrete(start) or not jnp.issubdtype(values.dtype, jnp.inexact):
+    if is_concrete(start):
         return values
-    return nan_unless(start >= 0, values)
+    return jax.tree.map(
+        lambda x: nan_unless(start >= 0, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, values
+    )
 
 
 @compiled("count")
-def draw_chunk(plan: Plan, cursor: Cursor, count: int) -> Array:
+def draw_chunk(plan: Plan, cursor: Cursor, count: int) -> PyTree:
     """The next `count` realisations, all at once."""
     return plan.draw(cursor.stream(count))
 
 
-def _draw_in_chunks(plan: Plan, cursor: Cursor, *, count: int, chunk: int) -> Array:
+def _blank(plan: Plan, cursor: Cursor, *, count: int, chunk: int) -> PyTree:
+    """Zeros for `count` realisations, which vary over the same axes of a user's `shard_map`."""
+    like = draw_chunk(plan, cursor, chunk)
+    return jax.tree.map(lambda x: jnp.zeros_like(x, shape=(count, *x.shape[1:])), like)
+
+
+def _draw_in_chunks(plan: Plan, cursor: Cursor, *, count: int, chunk: int) -> PyTree:
     if count <= chunk:
         return draw_chunk(plan, cursor, count)
     steps = -(-count // chunk)
     chunk = -(-count // steps)
 
-    def fill(batch: Array, first: Array) -> tuple[Array, None]:
+    def fill(batch: PyTree, first: Array) -> tuple[PyTree, None]:
         values = draw_chunk(plan, cursor.advanced(first), chunk)
-        return jax.lax.dynamic_update_slice_in_dim(batch, values, first, 0), None
+        update = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(update, batch, values), None
 
     # The last chunk steps back to fit, and so redraws a few realisations identically.
     firsts = jnp.minimum(jnp.arange(steps, dtype=jnp.uint32) * chunk, count - chunk)
-    dtype = jax.eval_shape(lambda: draw_chunk(plan, cursor, chunk)).dtype
-    return jax.lax.scan(fill, jnp.zeros((count, *plan.shape), dtype), firsts)[0]
+    return jax.lax.scan(fill, _blank(plan, cursor, count=count, chunk=chunk), firsts)[0]
 
 
 @compiled("batch")
-def _draw_batch(plan: Plan, cursor: Cursor, batch: tuple[int, ...]) -> Array:
+def _draw_batch(plan: Plan, cursor: Cursor, batch: tuple[int, ...]) -> PyTree:
     count = math.prod(batch)
     if math.prod(batch + plan.shape) == 0:
-        dtype = jax.eval_shape(lambda: draw_chunk(plan, cursor, 1)).dtype
-        return jnp.zeros(batch + plan.shape, dtype)
-    small, large = (
-        functools.partial(_draw_in_chunks, count=count, chunk=chunk_size(plan, values))
-        for values in (devices.CPU_CHUNK_VALUES, devices.ACCELERATOR_CHUNK_VALUES)
-    )
-    values = jax.lax.platform_dependent(plan, cursor, cpu=small, default=large)
-    return values.reshape(batch + plan.shape)
+        values = _blank(plan, cursor, count=count, chunk=1)
+    else:
+        small, large = (
+            functools.partial(_draw_in_chunks, count=count, chunk=chunk_size(plan, values))
+            for values in (devices.CPU_CHUNK_VALUES, devices.ACCELERATOR_CHUNK_VALUES)
+        )
+        values = jax.lax.platform_dependent(plan, cursor, cpu=small, default=large)
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), values)
 
 
 @compiled("batch", "mesh")
-def _draw_sharded(plan: Plan, cursor: Cursor, batch: tuple[int, ...], mesh: Mesh) -> Array:
+def _draw_sharded(plan: Plan, cursor: Cursor, batch: tuple[int, ...], mesh: Mesh) -> PyTree:
     share = (batch[0] // mesh.size, *batch[1:])
+    firsts = np.array([divmod(k * math.prod(share), 2**32) for k in range(mesh.size)], np.uint32)
 
-    def draw_share(plan: Plan, cursor: Cursor) -> Array:
-        first = jax.lax.axis_index(mesh.axis_names).astype(jnp.uint32) * math.prod(share)
-        return _draw_batch(plan, cursor.advanced(first), share)
+    def draw_share(plan: Plan, cursor: Cursor) -> PyTree:
+        high, low = jnp.asarray(firsts)[jax.lax.axis_index(mesh.axis_names)]
+        return _draw_batch(plan, cursor.advanced(low, high), share)
 
     return jax.shard_map(
         draw_share,

@@ -65,8 +65,8 @@ def unfused(function: Callable[..., Any], *operands: Any) -> Any:
     """
 
     def blank(*operands: Any) -> Any:
-        shapes = jax.eval_shape(function, *operands)
-        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        # Unlike bare zeros, these vary over the same axes of a user's `shard_map`.
+        return jax.tree.map(jnp.zeros_like, function(*operands))
 
     def apart(*operands: Any) -> Any:
         return jax.lax.cond(

@@ -12,12 +12,13 @@ Box-Muller step, while JAX's own runs on a CPU as a loop that is about ten times
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, UInt32
+from jaxtyping import Array, Complex, Float, PyTree, UInt32
 
 from jaxfade.core import checks
 from jaxfade.core.numerics import compiled, real_dtype, scaled, unfused
@@ -92,9 +93,18 @@ def _normal(keys: Words, deviations: Array | None, count: int) -> Complex[Array,
 
 
 class Stream(Pytree):
-    """The random numbers of a batch of realisations, given by one key each."""
+    """The random numbers of a batch of realisations, given by one key each.
+
+    A plan asks each stream for numbers once, and in `draw` itself: not inside a `jit`, loop or
+    `vmap` of its own. `core.noise` can then record and replay the requests.
+    """
 
     keys: Words
+
+    @property
+    def batch(self) -> int:
+        """The number of realisations."""
+        return self.keys[0].shape[0]
 
     def normal(
         self, count: int, deviations: Float[Array, " count"] | None = None
@@ -108,6 +118,12 @@ class Stream(Pytree):
         left, right = threefry(keys, (np.uint32(1), jnp.asarray(number, jnp.uint32)))
         return Stream(keys=(left.ravel(), right.ravel()))
 
+    def each(self, draw: Callable[[Any, Any], PyTree], members: PyTree, numbers: Any) -> PyTree:
+        """`draw(members[k], self.branch(numbers[k]))` for every k at once, stacked on axis 1."""
+        return jax.vmap(lambda member, k: draw(member, self.branch(k)), out_axes=1)(
+            members, numbers
+        )
+
 
 class Cursor(Pytree):
     """A user's key and the 64-bit number of a realisation, as pairs of words."""
@@ -115,10 +131,11 @@ class Cursor(Pytree):
     key: UInt32[Array, " words"]
     index: Any
 
-    def advanced(self, steps: UInt32[Array, "..."]) -> "Cursor":
-        """The cursor `steps` realisations further on."""
+    def advanced(self, steps: UInt32[Array, "..."], high_steps: Any = 0) -> "Cursor":
+        """The cursor `steps` + 2^32 `high_steps` realisations further on."""
         low = self.index[1] + steps
-        return Cursor(key=self.key, index=(self.index[0] + (low < steps).astype(jnp.uint32), low))
+        high = self.index[0] + high_steps + (low < steps).astype(jnp.uint32)
+        return Cursor(key=self.key, index=(high, low))
 
     def stream(self, count: int) -> Stream:
         """The stream of the next `count` realisations."""

@@ -1,7 +1,6 @@
 """Plane-wave fields that are right at every lag."""
 
 import math
-import warnings
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from jaxfade.core import checks
 from jaxfade.core.grid import Grid
 from jaxfade.core.numerics import compiled
 from jaxfade.core.pytree import static
+from jaxfade.core.warn import warn
 from jaxfade.core.wave_sum import MAX_TABLE_VALUES, product_evaluator
 from jaxfade.fields.plane_wave import (
     Block,
@@ -93,10 +93,9 @@ class ExactPlaneWaves(PlaneWaveField):
             vars(self)["max_concentration"] = chosen
             self._check_size()
             if error > self.tolerance:
-                warnings.warn(
+                warn(
                     f"the factor's steps or kinks hold the covariance to about {error:.0e}, not "
-                    f"tolerance={tolerance:g}; smooth the factor or raise the tolerance",
-                    stacklevel=2,
+                    f"tolerance={tolerance:g}; smooth the factor or raise the tolerance"
                 )
         self._prepare()
 
@@ -137,9 +136,8 @@ class ExactPlaneWaves(PlaneWaveField):
             needed = math.hypot(*spans), math.hypot(*spans[1:])
             # The rule's slack covers a small step outside, such as a finite difference.
             if any(n > covered + 0.05 for n, covered in zip(needed, self._reach, strict=True)):
-                warnings.warn(
+                warn(
                     f"positions spread over {spans.round(3).tolist()} wavelengths, beyond the "
-                    "region where the tolerance holds; build the field with a larger margin",
-                    stacklevel=4,
+                    "region where the tolerance holds; build the field with a larger margin"
                 )
         return points

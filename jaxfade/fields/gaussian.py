@@ -1,7 +1,6 @@
 """Stationary Gaussian fields in any dimension."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -21,6 +20,7 @@ from jaxfade.core.numerics import (
 )
 from jaxfade.core.pytree import static
 from jaxfade.core.stream import Stream
+from jaxfade.core.warn import warn
 from jaxfade.fields import embedding as circulant
 from jaxfade.fields.dense import draws_real
 from jaxfade.fields.fourier_sum import GridSynthesis, Synthesis, mirror_counts, synthesis_at
@@ -284,10 +284,9 @@ class GaussianField(Field):
         if known is not None and known.size and not self.periodic:
             spans = np.ptp(known.reshape(-1, self.grid.ndim), axis=0)
             if np.any(spans > np.multiply(self.grid.aperture, 1 + 1e-6)):
-                warnings.warn(
+                warn(
                     f"positions spread over {spans.tolist()}, beyond the map's "
-                    f"{list(self.grid.aperture)}, where it repeats; use a larger grid",
-                    stacklevel=4,
+                    f"{list(self.grid.aperture)}, where it repeats; use a larger grid"
                 )
         return _spectrum_plan(*self._powers(), self._synthesis_at(points))
 

@@ -1,6 +1,5 @@
 """What the two plane-wave fields share: independent pairs of waves, summed at any points."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jaxfade.core.field import BatchShape, Field, LinearPlan, Start, run_plan
 from jaxfade.core.grid import Grid, check_grid
 from jaxfade.core.numerics import compiled, negligible, safe_sqrt, scaled, standard_numerics
 from jaxfade.core.pytree import Pytree, static
+from jaxfade.core.warn import warn
 from jaxfade.core.wave_sum import Evaluator, Wavenumbers, covariance_of, evaluator_at
 from jaxfade.models.factor import Factor, check_factor
 
@@ -158,8 +158,7 @@ def check_plane_wave_arguments(grid: Grid, factor: Factor) -> None:
     if grid.ndim > 3:
         raise ValueError(f"grid must be a line, a plane or a volume; got {grid.ndim} axes")
     if max(grid.spacing) < 0.01:
-        warnings.warn(
+        warn(
             f"a spacing of {max(grid.spacing):g} wavelengths is very small; if it is in metres, "
-            "use Grid.from_metres",
-            stacklevel=3,
+            "use Grid.from_metres"
         )

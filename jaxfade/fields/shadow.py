@@ -46,9 +46,7 @@ class SitesPlan(Plan):
 
     def draw(self, stream: Stream) -> Float[Array, "batch sites *shape"]:
         maps = self.single.draw(stream.branch(jnp.arange(len(self.mixing))))
-        return jnp.einsum(
-            "st,bt...->bs...", self.mixing, maps.reshape(len(stream.keys[0]), *self.shape)
-        )
+        return jnp.einsum("st,bt...->bs...", self.mixing, maps.reshape(stream.batch, *self.shape))
 
 
 @compiled()

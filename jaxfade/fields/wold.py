@@ -39,7 +39,7 @@ class WoldPlan(Plan):
 
     def draw(self, stream: Stream) -> Complex[Array, "batch *shape"]:
         parts = self.field._random_parts
-        values = jnp.broadcast_to(_mean(self.field), (len(stream.keys[0]), *self.shape))
+        values = jnp.broadcast_to(_mean(self.field), (stream.batch, *self.shape))
         for index, part in enumerate(parts):
             values += part._draw(stream.branch(index), self.shape)
         return values

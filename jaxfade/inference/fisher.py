@@ -1,7 +1,6 @@
 """The Fisher information of a Gaussian model, and its constrained inverse."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from jaxfade.core.gaussian import refuse_singular
 from jaxfade.core.linalg import cholesky, eigh, whitened_matrix, whitener
 from jaxfade.core.numerics import epsilon, nan_unless, normalised, standard_numerics
 from jaxfade.core.pytree import Domain, Pytree, static
+from jaxfade.core.warn import warn
 from jaxfade.inference.parameters import Parameter, Scene, as_real, from_real, parameters, rebuild
 
 MAX_DERIVATIVE_VALUES = 2**30
@@ -273,11 +273,8 @@ def vetted(bound: CramerRaoBound, singular_remedy: str) -> CramerRaoBound:
     single = epsilon() > 1e-10
     wider = "; turn on 64 bits with jax.config.update('jax_enable_x64', True)" if single else ""
     if error > _TRUSTED:
-        warnings.warn(f"rounding may have changed this bound by {error:.0%}{wider}", stacklevel=4)
+        warn(f"rounding may have changed this bound by {error:.0%}{wider}")
     elif single and np.isinf(covariance).any():
         lost = np.array(bound.names)[np.isinf(np.diagonal(covariance))]
-        warnings.warn(
-            f"the data cannot identify {', '.join(lost)}, as far as float32 can tell{wider}",
-            stacklevel=4,
-        )
+        warn(f"the data cannot identify {', '.join(lost)}, as far as float32 can tell{wider}")
     return bound

@@ -1,6 +1,5 @@
 """What a fit returns."""
 
-import warnings
 from typing import Any, Self
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfade.core.pytree import Pytree, is_concrete, static
+from jaxfade.core.warn import warn
 from jaxfade.inference.bounds import bound_for
 from jaxfade.inference.fisher import CramerRaoBound
 from jaxfade.inference.minimise import ADVICE, Status
@@ -38,7 +38,7 @@ class Outcome(Pytree):
         if not is_concrete((self._status, self.steps)):
             return self
         if int(self._status) != Status.CONVERGED:
-            warnings.warn(self.message, stacklevel=4)
+            warn(self.message)
         # Slicing on the host avoids compiling one program for each length.
         return self._replace(losses=jax.device_put(np.asarray(self.losses)[: int(self.steps) + 1]))
 

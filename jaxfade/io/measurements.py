@@ -1,6 +1,5 @@
 """Drive tests and measured correlations from CSV."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from jaxtyping import Float, Inexact
 from jaxfade.core import checks
 from jaxfade.core.atomic import PathLike
 from jaxfade.core.grid import wavelength
+from jaxfade.core.warn import warn
 from jaxfade.io.options import option
 from jaxfade.io.table import Table, read_table, report_dropped
 
@@ -100,9 +100,8 @@ def _query_readings(path: PathLike, table: Table, readings: np.ndarray) -> None:
     values, counts = np.unique(readings, return_counts=True)
     for end, inner in ((0, slice(1, 4)), (-1, slice(-4, -1))):
         if counts[end] >= 5 * counts[inner].max(initial=1):
-            warnings.warn(
-                f"{path}: the extreme reading {values[end]:g} occurs {counts[end]} times; {advice}",
-                stacklevel=3,
+            warn(
+                f"{path}: the extreme reading {values[end]:g} occurs {counts[end]} times; {advice}"
             )
 
 

@@ -6,7 +6,6 @@ import io
 import itertools
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +14,7 @@ import numpy as np
 
 from jaxfade.core import checks
 from jaxfade.core.atomic import PathLike, check_path
+from jaxfade.core.warn import warn
 from jaxfade.io.options import option
 
 MAX_BYTES = 2**30
@@ -243,4 +243,4 @@ def report_dropped(path: PathLike, lines: np.ndarray, reason: str) -> None:
     """Say aloud that rows were left out."""
     if len(lines):
         rows = "1 row" if len(lines) == 1 else f"{len(lines)} rows"
-        warnings.warn(f"{path}: dropped {rows} {reason}, from line {lines[0]}", stacklevel=4)
+        warn(f"{path}: dropped {rows} {reason}, from line {lines[0]}")

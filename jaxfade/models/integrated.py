@@ -1,7 +1,6 @@
 """Factors whose correlation is found by quadrature."""
 
 import math
-import warnings
 from typing import Self
 
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jaxfade.core import checks
 from jaxfade.core.model import rounded_reach
 from jaxfade.core.numerics import compiled, epsilon, nan_unless
 from jaxfade.core.pytree import static
+from jaxfade.core.warn import warn
 from jaxfade.core.wave_sum import covariance_of, evaluator_at
 from jaxfade.models.factor import Factor
 from jaxfade.models.quadrature import SphereRule
@@ -102,9 +102,8 @@ class RoughFactor(IntegratedFactor):
         if math.isnan(error):
             raise ValueError(complaint)
         if error > 1e-3:
-            warnings.warn(
+            warn(
                 f"this {type(self).__name__} has steps or peaks that the finest rule resolves only "
-                f"to about {error:.0e}; smooth it, or use PlaneWave for a single direction",
-                stacklevel=3,
+                f"to about {error:.0e}; smooth it, or use PlaneWave for a single direction"
             )
         vars(self)["max_concentration"] = chosen

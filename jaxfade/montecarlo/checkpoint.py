@@ -8,7 +8,6 @@ The zip container's CRC-32 guards every member.
 import hashlib
 import json
 import re
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from jaxfade.core.atomic import atomic_write
 from jaxfade.core.field import Field, Plan, draw_chunk
 from jaxfade.core.numerics import real_dtype
 from jaxfade.core.stream import Cursor
+from jaxfade.core.warn import warn
 from jaxfade.montecarlo.moments import Moments
 
 FORMAT, VERSION = "jaxfade-monte-carlo", 1
@@ -115,8 +115,7 @@ def _compare(path: Path, saved: dict[str, Any], identity: dict[str, Any]) -> Non
         refuse("field: its first realisation differs")
     (version, program), current = saved["metric program"], identity["metric program"]
     if version == current[0] and program != current[1]:
-        warnings.warn(
+        warn(
             f"the metric's code or constants changed since checkpoint {path} was made; if it now "
-            "measures something else, the result mixes the two",
-            stacklevel=5,
+            "measures something else, the result mixes the two"
         )

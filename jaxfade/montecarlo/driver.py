@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,6 +18,7 @@ from jaxfade.core.field import MAX_SAMPLE_VALUES, Field, Plan, chunk_size
 from jaxfade.core.numerics import standard_numerics
 from jaxfade.core.pytree import Pytree, is_concrete, static
 from jaxfade.core.stream import MAX_INDEX, cursor_at
+from jaxfade.core.warn import NotFiniteWarning, warn
 from jaxfade.montecarlo import checkpoint as checkpoints
 from jaxfade.montecarlo import moments
 from jaxfade.montecarlo.moments import Moments
@@ -192,7 +192,7 @@ def monte_carlo(
     if checkpoint is not None and leads:
         checkpoints.save(path, identity, done, totals)
     if (rtol or atol) and not _precise(totals, rtol, atol):
-        warnings.warn(f"count={count:,} ran out before the wanted precision", stacklevel=3)
+        warn(f"count={count:,} ran out before the wanted precision")
     return _result(structure, totals, done)
 
 
@@ -216,11 +216,10 @@ def _result(structure: Any, totals: list[Moments], done: int) -> MonteCarloResul
     missing = [(done - total.count)[()] for total in totals]
     worst = max(np.max(entries, initial=0) for entries in missing)
     if worst:
-        warnings.warn(
+        warn(
             f"the metric was NaN or infinite in up to {worst:,} of {done:,} realisations, which "
             "the mean leaves out; see nan_count",
-            RuntimeWarning,
-            stacklevel=4,
+            NotFiniteWarning,
         )
     mean, error, nan_count = map(structure.unflatten, (means, errors, missing))
     return MonteCarloResult(mean, error, done, nan_count)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxfade as jf
-from tests.catalogue import MODELS, dipole, doppler, name, wold
+from tests.catalogue import MODELS, name
+from tests.catalogue.basics import dipole, doppler, wold
 
 FUNCTIONS = {"dipole": dipole, "doppler": doppler}
 SAVED = MODELS | {

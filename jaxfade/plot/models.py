@@ -1,6 +1,5 @@
-"""Plots, with matplotlib. Each takes an optional `ax` and returns it."""
+"""Plots of models."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -8,102 +7,19 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Inexact
 
 from jaxfade.core import checks
-from jaxfade.core.grid import Grid, check_grid
 from jaxfade.core.model import Model, check_model
 from jaxfade.core.numerics import compiled
 from jaxfade.inference.parameters import parameters, rebuild
 from jaxfade.inference.result import FitResult
-from jaxfade.io.extras import require
 from jaxfade.models.factor import Factor, angles, check_factor, direction
 from jaxfade.models.quadrature import RING_ORDER, Rule, Waves
+from jaxfade.plot.canvas import RANGE_DB, axes_or_new, decibels, show_image
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["correlation", "factor", "lattice_variances", "realisation", "shadow_map"]
-
-_RANGE_DB = 40
 # A narrower cluster would fall between the pixels.
 _NARROWEST_DRAWN = 3e4
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    return require("matplotlib.pyplot", "plot", "plotting").subplots(layout="constrained")[1]
-
-
-def _decibels(power: np.ndarray) -> np.ndarray:
-    return 10 * np.log10(np.where(power > 0, power, np.nan))
-
-
-def _image(
-    ax: "Axes", values: np.ndarray, extent: Sequence[float], label: str, **style: Any
-) -> None:
-    image = ax.imshow(values.T, origin="lower", extent=tuple(extent), **style)  # type: ignore[arg-type]
-    ax.figure.colorbar(image, ax=ax, label=label)
-
-
-def _on_grid(name: str, values: Any, grid: Grid) -> np.ndarray:
-    check_grid(grid)
-    array = np.asarray(checks.numbers(name, values, complex_ok=name == "h"))
-    if array.shape != grid.shape or grid.ndim > 3:
-        raise ValueError(
-            f"{name} must be one realisation of shape {grid.shape}, on up to 3 axes; "
-            f"got shape {array.shape}"
-        )
-    return array[..., 0] if grid.ndim == 3 else array
-
-
-def _over_space(
-    ax: "Axes | None", values: np.ndarray, grid: Grid, unit: str, label: str, **style: Any
-) -> "Axes":
-    ax = _axes(ax)
-    # A unit is the user's text, so it is never parsed as mathematics.
-    ax.set_xlabel(f"x ({unit})", parse_math=False)
-    if values.ndim == 1:
-        ax.plot(grid.axes()[0], values)
-        ax.set_ylabel(label)
-        return ax
-    sides = zip(grid.shape[:2], grid.spacing, strict=False)
-    _image(ax, values, [edge * d for n, d in sides for edge in (-0.5, n - 0.5)], label, **style)
-    ax.set_ylabel(f"y ({unit})", parse_math=False)
-    return ax
-
-
-def realisation(h: Inexact[ArrayLike, "*shape"], grid: Grid, *, ax: "Axes | None" = None) -> "Axes":
-    """The power of one realisation in dB, on a line, a plane, or a volume's slice at z = 0.
-
-    Examples:
-        >>> grid = jf.Grid((8, 8), 0.25)
-        >>> h = jf.PlaneWaveSeries(grid).sample(jax.random.key(0))
-        >>> jf.plot.realisation(h, grid).get_xlabel()
-        'x (wavelengths)'
-    """
-    power = _decibels(abs(_on_grid("h", h, grid)) ** 2)
-    return _over_space(
-        ax, power, grid, "wavelengths", "power (dB)", vmin=np.nanmax(power) - _RANGE_DB
-    )
-
-
-def shadow_map(
-    shadowing_db: Float[ArrayLike, "*shape"],
-    grid: Grid,
-    *,
-    unit: str = "m",
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """One map of shadowing in dB, on a grid whose lengths are in `unit`.
-
-    Examples:
-        >>> jf.plot.shadow_map(np.eye(4), jf.Grid((4, 4), 10.0)).get_ylabel()
-        'y (m)'
-    """
-    values = _on_grid("shadowing_db", shadowing_db, grid)
-    limit = np.abs(values).max()
-    return _over_space(
-        ax, values, grid, unit, "shadowing (dB)", cmap="RdBu_r", vmin=-limit, vmax=limit
-    )
 
 
 def lattice_variances(
@@ -118,19 +34,19 @@ def lattice_variances(
     table = np.asarray(checks.numbers("variances", variances))
     if table.ndim not in (2, 3) or len(table) != 2:
         raise ValueError(f"variances must come from lattice_variances; got shape {table.shape}")
-    ax, power = _axes(ax), _decibels(table.sum(axis=0))
+    ax, power = axes_or_new(ax), decibels(table.sum(axis=0))
     edges = [side * n // 2 for n in power.shape for side in (-1, 1)]
     ax.set_xlabel("cell l (cycles an aperture)")
     if power.ndim == 1:
         ax.stairs(power, np.arange(edges[0], edges[1] + 1), baseline=None)
         ax.set_ylabel("variance (dB)")
     else:
-        _image(
+        show_image(
             ax,
             power,
             edges,
             "variance (dB)",
-            vmin=max(np.nanmax(power) - _RANGE_DB, np.nanmin(power)),
+            vmin=max(np.nanmax(power) - RANGE_DB, np.nanmin(power)),
         )
         ax.set_ylabel("cell m (cycles an aperture)")
     return ax
@@ -161,11 +77,11 @@ def factor(model: Factor, *, ax: "Axes | None" = None) -> "Axes":
     )
     areas = np.sin(zenith) / np.sin(zenith).sum() / len(azimuth)
     waves = _waves(model, direction(zenith, azimuth[:, None]), areas)
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     if waves.sphere is not None:
-        density = _decibels(np.maximum(np.asarray(waves.sphere) / areas, 1e-30))
+        density = decibels(np.maximum(np.asarray(waves.sphere) / areas, 1e-30))
         label, top = "density (dB above isotropic)", density.max()
-        _image(ax, density, (-180, 180, 0, 180), label, vmin=top - _RANGE_DB, aspect="auto")
+        show_image(ax, density, (-180, 180, 0, 180), label, vmin=top - RANGE_DB, aspect="auto")
     down, around = np.degrees(angles(waves.directions))
     ax.scatter(around, down, s=200 * np.asarray(waves.powers), color="tab:red", linewidths=0)
     ax.set(xlabel="azimuth (degrees)", ylabel="zenith (degrees)", xlim=(-180, 180), ylim=(180, 0))
@@ -204,7 +120,7 @@ def correlation(
     lengths, fitted = np.linalg.norm(points, axis=-1), np.asarray(model.correlation(points))
     if isinstance(fit, FitResult):
         fitted = np.asarray(fit.power) * fitted + np.asarray(fit.noise) * (lengths == 0)
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     parts: list[Any] = [("real", np.real, "tab:blue"), ("imaginary", np.imag, "tab:orange")]
     for name, part, colour in parts[: 1 + np.iscomplexobj(measured)]:
         suffix = f", {name}" if np.iscomplexobj(measured) else ""

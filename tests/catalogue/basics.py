@@ -1,4 +1,4 @@
-"""One example of every model and every field, each a function of one positive parameter."""
+"""Spectral factors, kernels and the fields of one array or map."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -67,5 +67,17 @@ FIELDS = {
 }
 
 
-def name(kind):
-    return kind.__name__
+# Recorded from the first release, so that a key gives the same realisation in every later one.
+FINGERPRINTS = {
+    jf.PlaneWaveSeries: -2.1029 + 3.4979j,
+    jf.ExactPlaneWaves: -0.8794 - 1.0883j,
+    jf.DenseField: 0.1822 - 0.5620j,
+    jf.Rician: -0.5041 - 1.0693j,
+    jf.MimoChannel: 0.6176 - 0.5203j,
+    jf.AngularChannel: 6.5082 + 3.2369j,
+    jf.GaussianField: -3.5388,
+    jf.ShadowMap: 5.7913,
+    jf.LineOfSightMap: -1.1451,
+    jf.RsriField: 0.0817,
+    jf.WoldField: 10.8751 + 6.8445j,
+}

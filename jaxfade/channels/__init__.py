@@ -1,0 +1,1 @@
+"""Antennas, clusters and links over frequency, time and polarisation."""

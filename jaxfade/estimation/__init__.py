@@ -1,0 +1,1 @@
+"""Estimates of a field from readings, and draws given them."""

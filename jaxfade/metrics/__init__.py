@@ -1,0 +1,1 @@
+"""Metrics of a realisation. All run under `jit` and `vmap`."""
