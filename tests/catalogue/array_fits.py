@@ -1,0 +1,3 @@
+"""What fits to array data add."""
+
+UNCHECKED = {"Finding"}
