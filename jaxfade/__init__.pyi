@@ -16,6 +16,7 @@ from .fields.shadow import LineOfSightMap, ShadowMap
 from .fields.wold import WoldField
 from .inference.bounds import cramer_rao
 from .inference.empirical import empirical_correlation
+from .inference.findings import Finding
 from .inference.fisher import CramerRaoBound
 from .inference.fit_clusters import fit_clusters
 from .inference.fit_correlation import fit_correlation
@@ -52,6 +53,7 @@ __all__ = [
     "ExactPlaneWaves",
     "Exponential",
     "Field",
+    "Finding",
     "FitResult",
     "Gaussian",
     "GaussianField",
