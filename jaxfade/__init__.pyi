@@ -1,4 +1,6 @@
 from . import plot
+from .channels.antennas import Antennas
+from .channels.elements import Dipole
 from .core.devices import device_mesh
 from .core.field import Field
 from .core.grid import Grid
@@ -44,11 +46,13 @@ from .montecarlo.driver import MonteCarloResult, monte_carlo
 
 __all__ = [
     "AngularChannel",
+    "Antennas",
     "CosinePattern",
     "CramerRaoBound",
     "CustomFactor",
     "CustomKernel",
     "DenseField",
+    "Dipole",
     "Evanescent",
     "ExactPlaneWaves",
     "Exponential",
