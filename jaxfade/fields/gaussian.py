@@ -6,28 +6,30 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PyTree
 
 from jaxfade.core import checks
-from jaxfade.core.field import BatchShape, Field, Plan, Start, run_plan
+from jaxfade.core.field import LinearPlan
 from jaxfade.core.grid import Grid, check_grid
 from jaxfade.core.model import check_model
 from jaxfade.core.numerics import (
     compiled,
     nan_unless,
     safe_sqrt,
+    scaled,
     standard_numerics,
 )
 from jaxfade.core.pytree import static
 from jaxfade.core.stream import Stream
 from jaxfade.core.warn import warn
 from jaxfade.fields import embedding as circulant
+from jaxfade.fields.continuous import ContinuousField
 from jaxfade.fields.dense import draws_real
 from jaxfade.fields.fourier_sum import GridSynthesis, Synthesis, mirror_counts, synthesis_at
 from jaxfade.models.custom import custom_parameters
 
 
-class SpectrumPlan(Plan):
+class SpectrumPlan(LinearPlan):
     """Draws the spectrum directly and sums it."""
 
     amplitudes: Float[Array, "*bins"]
@@ -40,6 +42,13 @@ class SpectrumPlan(Plan):
     @property
     def work(self) -> int:
         return self.synthesis.work()
+
+    @property
+    def inputs(self) -> int:
+        return self.amplitudes.size
+
+    def colour(self, white: Complex[Array, "batch inputs"]) -> Inexact[Array, "batch *shape"]:
+        return self.synthesis(scaled(white.reshape(-1, *self.amplitudes.shape), self.amplitudes))
 
     def draw(self, stream: Stream) -> Inexact[Array, "batch *shape"]:
         coefficients = stream.normal(self.amplitudes.size, self.amplitudes.ravel())
@@ -68,7 +77,7 @@ def _covariance(powers: Array, variance: Array, synthesis: Synthesis) -> Array:
     return nan_unless(variance > 0, variance) * synthesis(coefficients[None])[0]
 
 
-class GaussianField(Field):
+class GaussianField(ContinuousField):
     """A stationary Gaussian field with covariance variance x c(r), by circulant embedding.
 
     The grid is a corner of a torus on which the field is an inverse FFT of independent
@@ -244,28 +253,6 @@ class GaussianField(Field):
         """The covariance of what is really drawn, at any lags, between grid points too."""
         return _covariance(*self._powers(), self._synthesis_at(self._points("lags", lags)))
 
-    @standard_numerics
-    def sample_at(
-        self,
-        key: PRNGKeyArray,
-        positions: Float[ArrayLike, "*points d"],
-        shape: BatchShape = (),
-        *,
-        start: Start = 0,
-    ) -> Inexact[Array, "..."]:
-        """The maps that `sample` draws, at any positions (..., d) and differentiable in them.
-
-        Between grid points the map is its own Fourier series, so a key and a place give the same
-        value, to rounding, in any call. Few points take a direct sum and many a non-uniform FFT.
-        Beyond the grid the torus repeats: concrete positions that spread further get a warning.
-
-        Examples:
-            >>> field = jf.GaussianField(jf.Grid((40, 40), 2.5), jf.Exponential(20.0))
-            >>> field.sample_at(jax.random.key(0), [[10.1, 3.7], [10.2, 3.7]]).shape
-            (2,)
-        """
-        return run_plan(self._plan_at(positions), key, shape, start)
-
     def _points(self, name: str, value: Any) -> checks.Numbers:
         points = checks.points(name, value)
         if points.shape[-1] != self.grid.ndim:
@@ -278,7 +265,7 @@ class GaussianField(Field):
     def _synthesis_at(self, points: checks.Numbers) -> Synthesis:
         return synthesis_at(self.grid, self.embedding, self.real, points)
 
-    def _plan_at(self, positions: Any) -> SpectrumPlan:
+    def _locate(self, positions: Any) -> checks.Numbers:
         points = self._points("positions", positions)
         known = checks.peek(points)
         if known is not None and known.size and not self.periodic:
@@ -288,6 +275,9 @@ class GaussianField(Field):
                     f"positions spread over {spans.tolist()}, beyond the map's "
                     f"{list(self.grid.aperture)}, where it repeats; use a larger grid"
                 )
+        return points
+
+    def _plan_on(self, points: checks.Numbers) -> SpectrumPlan:
         return _spectrum_plan(*self._powers(), self._synthesis_at(points))
 
     def _make_plan(self) -> SpectrumPlan:

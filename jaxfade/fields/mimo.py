@@ -10,12 +10,11 @@ from jaxfade.core import checks
 from jaxfade.core.field import Field, LinearPlan, Plan
 from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.model import MAX_DENSE_POINTS
-from jaxfade.core.numerics import adjoint, compiled, complex_dtype, scaled
+from jaxfade.core.numerics import adjoint, compiled, complex_dtype, scaled, standard_numerics
 from jaxfade.core.stream import Stream
 from jaxfade.fields import lattice_cells
 from jaxfade.fields.dense import MatrixPlan, root_plan
 from jaxfade.fields.exact import ExactPlaneWaves
-from jaxfade.fields.rician import ArrayField, check_array_field
 from jaxfade.fields.series import PlaneWaveSeries, SeriesPlan
 
 MAX_LINK_VALUES = 2**28
@@ -55,7 +54,21 @@ def _link_plan(receive: LinearPlan, transmit: LinearPlan) -> LinkPlan:
     return plan
 
 
-def _side(field: ArrayField) -> LinearPlan:
+def _check_end(name: str, field: Field) -> None:
+    """Refuse a field that is not a complex linear map of white noise."""
+    wanted = "the zero-mean complex field of an array, such as fading(grid)"
+    checks.instance(name, field, Field, wanted)
+    plan = standard_numerics(field._plan)()
+    if not isinstance(plan, LinearPlan) or _colour_one.eval_shape(plan).dtype.kind != "c":  # type: ignore[attr-defined]
+        raise TypeError(f"{name} must be {wanted}; got {type(field).__name__}")
+
+
+@compiled()
+def _colour_one(plan: LinearPlan) -> Array:
+    return plan.colour(jnp.zeros((1, plan.inputs), complex_dtype()))
+
+
+def _side(field: Field) -> LinearPlan:
     if isinstance(field, ExactPlaneWaves) and field.grid.size <= _SMALL_ARRAY:
         grid = field.grid
         offsets = np.indices(grid.shape).reshape(grid.ndim, -1)
@@ -70,7 +83,7 @@ class MimoChannel(Field):
     Each array is flattened in C order. The Kronecker product is never formed.
 
     Args:
-        receive: A plane-wave or dense field.
+        receive: The zero-mean complex field of an array, such as `fading` gives.
         transmit: Another. One link may hold up to 2^28 values.
 
     Examples:
@@ -80,12 +93,12 @@ class MimoChannel(Field):
         (3, 16, 8)
     """
 
-    receive: ArrayField
-    transmit: ArrayField
+    receive: Field
+    transmit: Field
 
-    def __init__(self, receive: ArrayField, transmit: ArrayField) -> None:
-        check_array_field("receive", receive)
-        check_array_field("transmit", transmit)
+    def __init__(self, receive: Field, transmit: Field) -> None:
+        _check_end("receive", receive)
+        _check_end("transmit", transmit)
         super().__init__(receive=receive, transmit=transmit)
         self._prepare()
 

@@ -3,15 +3,16 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxfade.core import checks
-from jaxfade.core.field import BatchShape, Field, LinearPlan, Start, run_plan
+from jaxfade.core.field import LinearPlan
 from jaxfade.core.grid import Grid, check_grid
 from jaxfade.core.numerics import compiled, negligible, safe_sqrt, scaled, standard_numerics
 from jaxfade.core.pytree import Pytree, static
 from jaxfade.core.warn import warn
 from jaxfade.core.wave_sum import Evaluator, Wavenumbers, covariance_of, evaluator_at
+from jaxfade.fields.continuous import ContinuousField
 from jaxfade.models.factor import Factor, check_factor
 
 Block = tuple[Wavenumbers, Float[Array, "2 rows columns"]]
@@ -85,45 +86,12 @@ class WavePlan(LinearPlan):
         return values
 
 
-class PlaneWaveField(Field):
+class PlaneWaveField(ContinuousField):
     """A spectral factor on a grid, drawn as a finite sum of plane waves."""
 
     grid: Grid = static()
     factor: Factor
     max_concentration: float = static()
-
-    @standard_numerics
-    def sample_at(
-        self,
-        key: PRNGKeyArray,
-        positions: Float[ArrayLike, "*points d"],
-        shape: BatchShape = (),
-        *,
-        start: Start = 0,
-    ) -> Complex[Array, "..."]:
-        """The realisations that `sample` draws, at any positions and differentiable in them.
-
-        Args:
-            key: As for `sample`.
-            positions: Shape (..., d), in wavelengths.
-            shape: As for `sample`.
-            start: As for `sample`.
-
-        Returns:
-            An array of shape `shape` + positions.shape[:-1].
-
-        Examples:
-            >>> field = jf.PlaneWaveSeries(jf.Grid((8, 8), 0.25))
-            >>> field.sample_at(jax.random.key(0), [[0.1, 0.2], [0.3, 0.4]], (5,)).shape
-            (5, 2)
-        """
-        points = self._admit("positions", checks.points("positions", positions, 3))
-        blocks = self._blocks()
-        plan = WavePlan(
-            shapings=[pair_shaping(powers) for _, powers in blocks],
-            evaluators=[evaluator_at(waves, points) for waves, _ in blocks],
-        )
-        return run_plan(plan, key, shape, start)
 
     @standard_numerics
     def covariance(self, lags: Float[ArrayLike, "*shape d"]) -> Complex[Array, "*shape"]:
@@ -139,6 +107,16 @@ class PlaneWaveField(Field):
         points = self._admit("lags", checks.points("lags", lags, 3))
         parts = [covariance_of(evaluator_at(k, points), powers) for k, powers in self._blocks()]
         return sum(parts[1:], parts[0])
+
+    def _locate(self, positions: Any) -> checks.Numbers:
+        return self._admit("positions", checks.points("positions", positions, 3))
+
+    def _plan_on(self, points: checks.Numbers) -> WavePlan:
+        blocks = self._blocks()
+        return WavePlan(
+            shapings=[pair_shaping(powers) for _, powers in blocks],
+            evaluators=[evaluator_at(waves, points) for waves, _ in blocks],
+        )
 
     def _blocks(self) -> list[Block]:
         return self._cached("blocks", self._make_blocks)

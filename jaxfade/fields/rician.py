@@ -1,28 +1,40 @@
 """Fading with a line of sight."""
 
+from typing import Any
+
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxfade.core import checks
-from jaxfade.core.field import BatchShape, Field, Plan, Start
+from jaxfade.core.field import Field, Plan
 from jaxfade.core.numerics import compiled, nan_unless, safe_sqrt, scaled, standard_numerics
 from jaxfade.core.stream import Stream
+from jaxfade.fields.continuous import ContinuousField, FieldAt
 from jaxfade.fields.dense import DenseField
+from jaxfade.fields.gaussian import GaussianField
 from jaxfade.fields.plane_wave import PlaneWaveField
 from jaxfade.models.sphere import PlaneWave
 
-ArrayField = PlaneWaveField | DenseField
+ArrayField = PlaneWaveField | DenseField | GaussianField
 
 
-def check_array_field(name: str, field: ArrayField) -> None:
-    """Refuse anything but the field of an antenna array."""
-    checks.instance(name, field, ArrayField, "a PlaneWaveSeries, ExactPlaneWaves or DenseField")
+def _check_scatter(field: Any) -> None:
+    """Refuse anything but the complex field of an antenna array."""
+    source = field.field if isinstance(field, FieldAt) else field
+    if not hasattr(field, "_response_to"):
+        checks.instance("field", source, ArrayField, "an array's field, such as fading(grid)")
+    if getattr(source, "real", False):
+        raise ValueError(
+            f"field must be complex; use fading, or a {type(source).__name__} with real=False"
+        )
 
 
-def antenna_positions(field: ArrayField) -> checks.Numbers:
+def antenna_positions(field: Any) -> checks.Numbers:
     """The positions of a realisation's entries, of shape (*shape, d)."""
     if isinstance(field, DenseField):
         return field.positions
+    if isinstance(field, FieldAt):
+        return field.offsets
     return field.grid.positions().reshape(*field.grid.shape, -1)
 
 
@@ -54,11 +66,11 @@ def _amplitudes(k_factor: Float[Array, ""]) -> tuple[Array, Array]:
     return safe_sqrt(k / (k + 1)), 1 / jnp.sqrt(k + 1)
 
 
-class Rician(Field):
+class Rician(ContinuousField):
     """h(r) = sqrt(K / (K + 1)) exp(2 pi i u . r) + sqrt(1 / (K + 1)) g(r), of unit total power.
 
     Args:
-        field: g, a plane-wave field or a complex dense field, with positions in wavelengths.
+        field: g, the complex field of an array, with positions in wavelengths.
         direction: u, of shape (3,).
         k_factor: K, the direct power over the scattered power. Linear, not in dB.
 
@@ -69,16 +81,14 @@ class Rician(Field):
         0.75
     """
 
-    field: ArrayField
+    field: Any
     direction: Float[Array, "3"]
     k_factor: Float[Array, ""]
 
     def __init__(
-        self, field: ArrayField, direction: Float[ArrayLike, "3"], k_factor: ArrayLike
+        self, field: Field, direction: Float[ArrayLike, "3"], k_factor: ArrayLike
     ) -> None:
-        check_array_field("field", field)
-        if isinstance(field, DenseField) and field.real:
-            raise ValueError("field must be complex; build the DenseField with real=False")
+        _check_scatter(field)
         super().__init__(
             field=field,
             direction=checks.unit_vector("direction", direction),
@@ -92,6 +102,8 @@ class Rician(Field):
     @standard_numerics
     def mean(self) -> Complex[Array, "*shape"]:
         """The line-of-sight part of every realisation."""
+        if hasattr(self.field, "_response_to"):
+            return _amplitudes(self.k_factor)[0] * self.field._response_to(self.direction)
         return self._direct(antenna_positions(self.field))
 
     @standard_numerics
@@ -99,20 +111,19 @@ class Rician(Field):
         """The covariance about the mean: that of the scattered field over K + 1."""
         return self.field.covariance(lags) * _amplitudes(self.k_factor)[1] ** 2
 
-    @standard_numerics
-    def sample_at(
-        self,
-        key: PRNGKeyArray,
-        positions: Float[ArrayLike, "*points d"],
-        shape: BatchShape = (),
-        *,
-        start: Start = 0,
-    ) -> Complex[Array, "..."]:
-        """The same realisations at any positions, where the scattered field is a plane-wave one."""
-        if isinstance(self.field, DenseField):
-            raise TypeError("sample_at needs a plane-wave field; a DenseField has fixed positions")
-        scatter = self.field.sample_at(key, positions, shape, start=start)
-        return self._direct(positions) + _amplitudes(self.k_factor)[1] * scatter
+    def _locate(self, positions: Any) -> checks.Numbers:
+        if not isinstance(self.field, ContinuousField):
+            raise TypeError(
+                f"sample_at needs a plane-wave field; a {type(self.field).__name__} has fixed "
+                "positions"
+            )
+        return self.field._locate(positions)
+
+    def _plan_on(self, points: checks.Numbers) -> RicianPlan:
+        scale = _amplitudes(self.k_factor)[1]
+        return RicianPlan(
+            scatter=self.field._plan_on(points), scale=scale, mean=self._direct(points)
+        )
 
     def _make_plan(self) -> RicianPlan:
         scale = _amplitudes(self.k_factor)[1]

@@ -6,13 +6,14 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxfade.core import checks
-from jaxfade.core.field import BatchShape, Field, Plan, Start, run_plan
+from jaxfade.core.field import Plan
 from jaxfade.core.numerics import compiled, map_in_blocks, nan_unless, safe_sqrt, standard_numerics
 from jaxfade.core.pytree import Domain, leaf, static
 from jaxfade.core.stream import Stream
+from jaxfade.fields.continuous import ContinuousField
 from jaxfade.models.quadrature import gauss_legendre, wave_degree
 
 MAX_TERMS = 2**20
@@ -79,7 +80,7 @@ def _enclosing_bearing(offsets: checks.Numbers) -> float:
     return float(angles[gaps.argmax()] + gaps.max() / 2 + np.pi) if angles.size else 0.0
 
 
-class RsriField(Field):
+class RsriField(ContinuousField):
     """A real field whose covariance depends only on angle and ratio of distances.
 
     B(t, q) = sum of w_k cos(u_k ln q) cos(m_k t), where t is the angle between two points as seen
@@ -257,19 +258,11 @@ class RsriField(Field):
         other = _log_polar(self, self._checked_offsets("second", second))
         return _covariance(self, *jnp.moveaxis(one - other, -1, 0))
 
-    @standard_numerics
-    def sample_at(
-        self,
-        key: PRNGKeyArray,
-        positions: Float[ArrayLike, "*points 2"],
-        shape: BatchShape = (),
-        *,
-        start: Start = 0,
-    ) -> Float[Array, "..."]:
-        """The same realisations at any other positions, differentiable in them."""
-        return run_plan(
-            _plan(self, self._checked_offsets("positions", positions)), key, shape, start
-        )
+    def _locate(self, positions: Any) -> Float[Array, "*shape 2"]:
+        return self._checked_offsets("positions", positions)
+
+    def _plan_on(self, points: checks.Numbers) -> LogPolarPlan:
+        return _plan(self, checks.on_device(points))
 
     def _make_plan(self) -> LogPolarPlan:
         return _plan(self, self.offsets)

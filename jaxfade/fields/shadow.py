@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxfade.core import checks
-from jaxfade.core.field import BatchShape, Field, Plan, Start, run_plan
+from jaxfade.core.field import BatchShape, Plan, Start, run_plan
 from jaxfade.core.grid import Grid
 from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import compiled, nan_unless, standard_numerics
 from jaxfade.core.stream import Stream
+from jaxfade.fields.continuous import ContinuousField, FieldAt
 from jaxfade.fields.gaussian import GaussianField
 from jaxfade.models.kernels import Exponential
 
@@ -79,7 +80,7 @@ def _site_matrix(sites: int | None, correlation: Any) -> Array | None:
     return matrix
 
 
-class ShadowMap(Field):
+class ShadowMap(ContinuousField):
     """Log-normal shadowing in dB: zero mean, and covariance sigma_db^2 c(r).
 
     Args:
@@ -174,17 +175,11 @@ class ShadowMap(Field):
         """The largest error in the correlation at any lag of the grid."""
         return self.field.covariance_error()
 
-    @standard_numerics
-    def sample_at(
-        self,
-        key: PRNGKeyArray,
-        positions: Float[ArrayLike, "*points d"],
-        shape: BatchShape = (),
-        *,
-        start: Start = 0,
-    ) -> Float[Array, "..."]:
-        """The same maps at any positions, as `GaussianField.sample_at`, with sites first."""
-        return run_plan(self._for_sites(self.field._plan_at(positions)), key, shape, start)
+    def _locate(self, positions: Any) -> checks.Numbers:
+        return self.field._locate(positions)
+
+    def _plan_on(self, points: checks.Numbers) -> Plan:
+        return self._for_sites(self.field._plan_on(points))
 
     def _for_sites(self, single: Plan) -> Plan:
         if self.site_correlation is None:
@@ -223,7 +218,7 @@ def _threshold_plan(maps: Plan, probability: Array) -> ThresholdPlan:
     return ThresholdPlan(maps=maps, threshold=threshold)
 
 
-class LineOfSightMap(Field):
+class LineOfSightMap(ContinuousField):
     """A correlated map that is 1.0 where there is a line of sight and 0.0 where there is none.
 
     It is 1 where a unit Gaussian map with this kernel lies below the normal quantile of the
@@ -263,12 +258,29 @@ class LineOfSightMap(Field):
         probability: ArrayLike | None = None,
     ) -> Float[Array, "..."]:
         """The same states at any positions. If the probability varies, pass its values there."""
-        if probability is None and self.probability.ndim:
-            raise ValueError("probability varies over this map, so pass its values at positions")
-        given = self.probability if probability is None else probability
-        chance = checks.parameter("probability", given, None, minimum=0, maximum=1)
-        maps = self.maps._for_sites(self.maps.field._plan_at(positions))
-        return run_plan(_threshold_plan(maps, chance), key, shape, start)
+        return run_plan(self._with(probability)._plan_at(positions), key, shape, start)
+
+    def at(
+        self, positions: Float[ArrayLike, "*points d"], *, probability: ArrayLike | None = None
+    ) -> FieldAt:
+        """`sample_at` as a field. If the probability varies, pass its values at the positions."""
+        return FieldAt(self._with(probability), self._locate(positions))
+
+    def _with(self, probability: ArrayLike | None) -> Self:
+        if probability is None:
+            if self.probability.ndim:
+                raise ValueError(
+                    "probability varies over this map, so pass its values at positions"
+                )
+            return self
+        chance = checks.parameter("probability", probability, None, minimum=0, maximum=1)
+        return self._replace(probability=chance)
+
+    def _locate(self, positions: Any) -> checks.Numbers:
+        return self.maps._locate(positions)
+
+    def _plan_on(self, points: checks.Numbers) -> Plan:
+        return _threshold_plan(self.maps._plan_on(points), self.probability)
 
     def _make_plan(self) -> Plan:
         return _threshold_plan(self.maps._plan(), self.probability)
