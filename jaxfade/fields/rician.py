@@ -85,9 +85,7 @@ class Rician(ContinuousField):
     direction: Float[Array, "3"]
     k_factor: Float[Array, ""]
 
-    def __init__(
-        self, field: Field, direction: Float[ArrayLike, "3"], k_factor: ArrayLike
-    ) -> None:
+    def __init__(self, field: Field, direction: Float[ArrayLike, "3"], k_factor: ArrayLike) -> None:
         _check_scatter(field)
         super().__init__(
             field=field,
