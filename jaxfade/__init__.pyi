@@ -8,6 +8,7 @@ from .core.model import Model, correlation_matrix
 from .core.warn import JaxfadeWarning
 from .fields.dense import DenseField
 from .fields.exact import ExactPlaneWaves
+from .fields.fading import fading
 from .fields.gaussian import GaussianField
 from .fields.lattice import lattice_variances
 from .fields.mimo import AngularChannel, MimoChannel
@@ -94,6 +95,7 @@ __all__ = [
     "direction",
     "effective_degrees_of_freedom",
     "empirical_correlation",
+    "fading",
     "fit_clusters",
     "fit_correlation",
     "fit_samples",
