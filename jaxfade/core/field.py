@@ -235,6 +235,12 @@ def draw_chunk(plan: Plan, cursor: Cursor, count: int) -> PyTree:
     return plan.draw(cursor.stream(count))
 
 
+def realisation_shapes(plan: Plan) -> PyTree:
+    """The shape and type of each array in one realisation."""
+    batch = draw_chunk.eval_shape(plan, cursor_at(np.zeros(2, np.uint32), 0), 1)  # type: ignore[attr-defined]
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch)
+
+
 def _blank(plan: Plan, cursor: Cursor, *, count: int, chunk: int) -> PyTree:
     """Zeros for `count` realisations, which vary over the same axes of a user's `shard_map`."""
     like = draw_chunk(plan, cursor, chunk)

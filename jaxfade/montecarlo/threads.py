@@ -1,0 +1,49 @@
+"""Host threads, which let JAX's one default CPU device use every core."""
+
+import collections
+import contextlib
+import os
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+from jaxfade.core.linalg import blas_threads_for
+
+Task, Result = TypeVar("Task"), TypeVar("Result")
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_order(
+    work: Callable[[Task], Result], tasks: Iterable[Task], threads: int
+) -> Generator[Result, None, None]:
+    """`map(work, tasks)` on several threads. Close it to drop the tasks that have not begun.
+
+    `work` should call a program that is already compiled, and wait for its result. Of JAX's
+    settings, which belong to a thread, it gets only the precision and the default device.
+    """
+    if threads == 1:
+        yield from map(work, tasks)
+        return
+    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run(task: Task) -> Result:
+        with jax.enable_x64(wide), jax.default_device(device):
+            return work(task)
+
+    pending: collections.deque[Future[Result]] = collections.deque()
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(blas_threads_for(0))
+        pool = ThreadPoolExecutor(threads, "jaxfade")
+        stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+        for task in tasks:
+            pending.append(pool.submit(run, task))
+            if len(pending) >= 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
