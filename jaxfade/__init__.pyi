@@ -44,6 +44,9 @@ from .models.rsri import check_rsri_covariance
 from .models.sphere import Isotropic, PlaneWave, VonMisesFisher
 from .models.wold import Evanescent, Harmonic, MovingAverage
 from .montecarlo.driver import MonteCarloResult, monte_carlo
+from .montecarlo.joint import Joint
+from .montecarlo.noise import Noise, RandomKey
+from .montecarlo.stacked import Stacked
 
 __all__ = [
     "AngularChannel",
@@ -67,6 +70,7 @@ __all__ = [
     "Isotropic",
     "Isotropic2D",
     "JaxfadeWarning",
+    "Joint",
     "LineOfSightMap",
     "LocalScattering",
     "Matern",
@@ -75,13 +79,16 @@ __all__ = [
     "Model",
     "MonteCarloResult",
     "MovingAverage",
+    "Noise",
     "Patterned",
     "PlaneWave",
     "PlaneWaveSeries",
+    "RandomKey",
     "Rician",
     "RsriField",
     "ShadowMap",
     "ShadowingFit",
+    "Stacked",
     "Tr38901Pattern",
     "VonMises",
     "VonMisesFisher",
