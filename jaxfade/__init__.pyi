@@ -29,6 +29,7 @@ from .inference.fit_wold import fit_wold
 from .inference.likelihood import log_likelihood
 from .inference.parameters import unconstrain
 from .inference.result import FitResult
+from .inference.rician_model import RicianModel
 from .io.channels import load_channels
 from .io.measurements import load_correlation, load_drive_test
 from .io.models import load_model, save_model
@@ -85,6 +86,7 @@ __all__ = [
     "PlaneWaveSeries",
     "RandomKey",
     "Rician",
+    "RicianModel",
     "RsriField",
     "ShadowMap",
     "ShadowingFit",
