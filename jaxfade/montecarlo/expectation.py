@@ -1,0 +1,179 @@
+"""A Monte Carlo mean that can be compiled, mapped and differentiated."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxfade.core import checks, devices
+from jaxfade.core.closure import Captured, capture
+from jaxfade.core.field import MAX_SAMPLE_VALUES, Plan, chunk_size, draw_chunk
+from jaxfade.core.numerics import compiled, complex_dtype, real_dtype, standard_numerics
+from jaxfade.core.pytree import is_concrete
+from jaxfade.core.stream import Cursor, cursor_at
+from jaxfade.core.warn import warn
+from jaxfade.montecarlo.joint import as_field
+from jaxfade.montecarlo.threads import in_order, usable_cores
+
+MAX_COUNT = 2**31
+# Fewer values than this take less time than starting threads does.
+_THREADED_VALUES = 2**20
+
+
+@standard_numerics
+def expectation(
+    key: PRNGKeyArray,
+    field: PyTree,
+    metric: Callable[[PyTree], PyTree],
+    count: int | float,
+    *,
+    chunk: int | None = None,
+    mesh: Mesh | None = None,
+) -> PyTree:
+    """The mean of a metric over `field.sample(key, (count,))`, under `jit`, `vmap` and `grad`.
+
+    Derivatives reach the field's parameters and whatever the metric closes over. They are those of
+    this very mean with the noise held fixed, so they are unbiased if the metric is continuous. In
+    reverse mode each chunk is drawn again, so memory does not grow with the count.
+
+    Args:
+        key: A typed or legacy JAX key.
+        field: Any field, or a pytree of fields.
+        metric: Maps one realisation to a pytree of arrays. One NaN makes its mean NaN.
+        count: How many realisations, up to 2^31. A whole float such as 1e6 will do.
+        chunk: The most realisations that a device draws at once. By default it suits the backend.
+        mesh: The devices to share the work. Without one, a call that is not traced uses every
+            core of a CPU.
+
+    Returns:
+        JAX arrays in the metric's own structure. `monte_carlo` gives standard errors too.
+
+    Examples:
+        >>> def power(gain):
+        ...     return jf.expectation(jax.random.key(0), jf.Noise(), lambda h: abs(gain * h) ** 2, 1e5)
+        >>> print(f"{jax.grad(power)(3.0):.1f}")
+        6.0
+    """
+    plan, cursor = as_field(field)._plan(), cursor_at(key, 0)
+    checks.instance("metric", metric, Callable, "a function of one realisation")
+    whole = int(count) if isinstance(count, float) and count.is_integer() else count
+    count = checks.whole_number("count", whole, 1, MAX_COUNT)
+    captured = capture(metric, _realisation.eval_shape(plan, cursor))  # type: ignore[attr-defined]
+    values = sum(shape.size for shape in jax.tree.leaves(captured.shapes))
+    if not values:
+        raise ValueError("metric must return at least one number; got nothing")
+    if mesh is not None:
+        devices.check_mesh(mesh)
+    on_cpu = (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
+    if chunk is None:
+        room = devices.CPU_CHUNK_VALUES if on_cpu else devices.ACCELERATOR_CHUNK_VALUES // 8
+        chunk = max(min(chunk_size(plan, room), 8 * room // values), 1)
+    chunk = min(checks.whole_number("chunk", chunk), count)
+    held = chunk * max(plan.work, values)
+    checks.within_limit("the values in a chunk", held, MAX_SAMPLE_VALUES // 4, "lower chunk")
+
+    inputs = (plan, captured, cursor)
+    if mesh is not None:
+        return _mean(*devices.replicated(inputs, mesh), count, chunk, mesh)
+    if not (on_cpu and is_concrete(inputs) and count * plan.work >= _THREADED_VALUES and _eager()):
+        return _mean(*inputs, count, chunk, None)
+    cores = usable_cores()
+    share = _share.lower(*inputs, np.uint32(0), count, chunk, cores).compile()  # type: ignore[attr-defined]
+    parts = in_order(lambda k: jax.block_until_ready(share(*inputs, k)), np.arange(cores, dtype=np.uint32), cores)
+    return functools.reduce(_added, parts)
+
+
+def _eager() -> bool:
+    """Whether operations run now. Inside `jit` they are staged, even on concrete values."""
+    return is_concrete(jnp.negative(np.float32(0)))
+
+
+@compiled()
+def _realisation(plan: Plan, cursor: Cursor) -> PyTree:
+    return jax.tree.map(lambda batch: batch[0], draw_chunk(plan, cursor, 1))
+
+
+def _added(first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, first, second)
+
+
+def _sum_over(term: Callable[[Array], PyTree], length: int, zero: PyTree) -> PyTree:
+    """term(0) + ... + term(length - 1). Reverse mode keeps nothing of a term but its number."""
+    term = jax.checkpoint(term, prevent_cse=False)
+    numbers = jnp.arange(length, dtype=jnp.uint32)
+    return jax.lax.scan(lambda total, k: (_added(total, term(k)), None), zero, numbers)[0]
+
+
+@compiled("count", "chunk", "workers")
+def _share(
+    plan: Plan, metric: Captured, cursor: Cursor, worker: Any, count: int, chunk: int, workers: int
+) -> PyTree:
+    """One worker's part of the mean."""
+    # A loop within a loop keeps both short, and so the rounding of the sums and of their gradients.
+    steps = -(-count // (chunk * workers))
+    inner = steps if steps <= 256 else math.isqrt(steps)
+    outer = -(-steps // inner)
+    chunk = -(-count // (workers * outer * inner))
+
+    def of_chunk(number: Array) -> PyTree:
+        # The last chunks step back to fit, since a surplus realisation might give NaN.
+        first = (number * workers + worker) * np.uint32(chunk)
+        start = jnp.minimum(first, np.uint32(count - chunk))
+        wanted = start + jnp.arange(chunk, dtype=jnp.uint32) >= first
+
+        def part(values: Array) -> Array:
+            values = values.astype(complex_dtype() if jnp.iscomplexobj(values) else real_dtype())
+            used = wanted.reshape(-1, *[1] * (values.ndim - 1))
+            return jnp.sum(jnp.where(used, values, 0), axis=0) / float(count)
+
+        return jax.tree.map(part, jax.vmap(metric)(draw_chunk(plan, cursor.advanced(start), chunk)))
+
+    def blank(shape: Any) -> Array:
+        return jnp.zeros(shape.shape, complex_dtype() if shape.dtype.kind == "c" else real_dtype())
+
+    zero = jax.tree.map(blank, metric.shapes)
+    if outer == 1:
+        return _sum_over(of_chunk, inner, zero)
+    return _sum_over(lambda k: _sum_over(lambda j: of_chunk(k * inner + j), inner, zero), outer, zero)
+
+
+@compiled("count", "chunk", "mesh")
+def _mean(
+    plan: Plan, metric: Captured, cursor: Cursor, count: int, chunk: int, mesh: Mesh | None
+) -> PyTree:
+    if mesh is None:
+        mean = _share(plan, metric, cursor, np.uint32(0), count, chunk, 1)
+    else:
+
+        def on_device(*inputs: Any) -> PyTree:
+            worker = jax.lax.axis_index(mesh.axis_names).astype(jnp.uint32)
+            return jax.lax.psum(_share(*inputs, worker, count, chunk, mesh.size), mesh.axis_names)
+
+        everywhere = PartitionSpec()
+        mean = jax.shard_map(
+            on_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+        )(plan, metric, cursor)
+    return _watched(mean, (plan, metric))
+
+
+@jax.custom_jvp
+def _watched(mean: PyTree, inputs: PyTree) -> PyTree:
+    """`mean`, with a warning if it is differentiated in inputs of which it is a step function."""
+    return mean
+
+
+@functools.partial(_watched.defjvp, symbolic_zeros=True)
+def _watched_derivative(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    if all(isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(tangents[0])):
+        warn(
+            "the gradient of this expectation is exactly zero, because the metric is a step, such "
+            "as an outage, or ignores the parameters. Smooth a step with jax.nn.sigmoid"
+        )
+    return primals[0], tangents[0]
