@@ -86,7 +86,9 @@ def expectation(
         return _mean(*inputs, count, chunk, None)
     cores = usable_cores()
     share = _share.lower(*inputs, np.uint32(0), count, chunk, cores).compile()  # type: ignore[attr-defined]
-    parts = in_order(lambda k: jax.block_until_ready(share(*inputs, k)), np.arange(cores, dtype=np.uint32), cores)
+    parts = in_order(
+        lambda k: jax.block_until_ready(share(*inputs, k)), np.arange(cores, dtype=np.uint32), cores
+    )
     return functools.reduce(_added, parts)
 
 
@@ -141,7 +143,9 @@ def _share(
     zero = jax.tree.map(blank, metric.shapes)
     if outer == 1:
         return _sum_over(of_chunk, inner, zero)
-    return _sum_over(lambda k: _sum_over(lambda j: of_chunk(k * inner + j), inner, zero), outer, zero)
+    return _sum_over(
+        lambda k: _sum_over(lambda j: of_chunk(k * inner + j), inner, zero), outer, zero
+    )
 
 
 @compiled("count", "chunk", "mesh")

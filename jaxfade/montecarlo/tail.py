@@ -122,7 +122,9 @@ def tail_probability(
         devices.check_mesh(mesh)
     problem, words = _problem(field, statistic, causes, sign), key_words(key)
     if not is_concrete((problem, words, threshold)):
-        raise TypeError("tail_probability loops on the host, so it cannot run under jit, vmap or grad")
+        raise TypeError(
+            "tail_probability loops on the host, so it cannot run under jit, vmap or grad"
+        )
     asked = sign * _thresholds(threshold)
     levels, places = np.unique(asked, return_inverse=True)
 
@@ -152,7 +154,9 @@ def tail_probability(
     if message := "; ".join(faults):
         warn(message, NotFiniteWarning if nans else JaxfadeWarning)
     # No hits give 0 +- 0, which is no estimate.
-    mean, error = (np.where(mean > 0, part, np.nan)[places].reshape(asked.shape)[()] for part in (mean, error))
+    mean, error = (
+        np.where(mean > 0, part, np.nan)[places].reshape(asked.shape)[()] for part in (mean, error)
+    )
     noise = repeats.examples.noise[np.isfinite(repeats.examples.ranks)]
     failures = colour_noise(problem.plan, checks.on_device(noise)) if len(noise) else None
     return TailResult(mean, error, spent, not message, message, len(repeats.weights), failures)
