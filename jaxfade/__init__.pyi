@@ -45,9 +45,11 @@ from .models.rsri import check_rsri_covariance
 from .models.sphere import Isotropic, PlaneWave, VonMisesFisher
 from .models.wold import Evanescent, Harmonic, MovingAverage
 from .montecarlo.driver import MonteCarloResult, monte_carlo
+from .montecarlo.expectation import expectation
 from .montecarlo.joint import Joint
 from .montecarlo.noise import Noise, RandomKey
 from .montecarlo.stacked import Stacked
+from .montecarlo.tail import TailResult, tail_probability
 
 __all__ = [
     "AngularChannel",
@@ -91,6 +93,7 @@ __all__ = [
     "ShadowMap",
     "ShadowingFit",
     "Stacked",
+    "TailResult",
     "Tr38901Pattern",
     "VonMises",
     "VonMisesFisher",
@@ -104,6 +107,7 @@ __all__ = [
     "direction",
     "effective_degrees_of_freedom",
     "empirical_correlation",
+    "expectation",
     "fading",
     "fit_clusters",
     "fit_correlation",
@@ -121,6 +125,7 @@ __all__ = [
     "outage",
     "plot",
     "save_model",
+    "tail_probability",
     "unconstrain",
     "water_filling_capacity",
 ]
