@@ -36,6 +36,8 @@ def of_chunk(values: Array, wanted: Bool[Array, " chunk"]) -> Moments:
     used = jnp.isfinite(values) & wanted.reshape(-1, *[1] * (values.ndim - 1))
     count = jnp.sum(used, axis=0, dtype=jnp.int32)
     mean = _ratio(jnp.sum(jnp.where(used, values, 0), axis=0), count)
+    # A constant's mean must be exact, or its rounding would pass for variation.
+    mean = jnp.where(jnp.all(~used | (values == values[0]), axis=0) & used[0], values[0], mean)
     deviations = jnp.where(used, values - mean, 0)
     scale = jnp.max(jnp.abs(deviations), axis=0)
     return Moments(count, mean, jnp.sum(_power(_ratio(deviations, scale)), axis=0), scale)
@@ -56,7 +58,8 @@ def merged(first: Moments, second: Moments) -> Moments:
 def across_devices(own: Moments, axes: tuple[str, ...]) -> Moments:
     """The moments of every device's set together, by sums alone."""
     count = jax.lax.psum(own.count, axes)
-    mean = jax.lax.psum(own.mean * _ratio(own.count, count), axes)
+    first = jax.lax.psum(jnp.where(jax.lax.axis_index(axes) == 0, own.mean, 0), axes)
+    mean = first + jax.lax.psum((own.mean - first) * _ratio(own.count, count), axes)
     between = abs(own.mean - mean) * jnp.sqrt(own.count)
     scale = jax.lax.pmax(jnp.maximum(own.scale, between), axes)
     squares = own.squares * _ratio(own.scale, scale) ** 2 + _ratio(between, scale) ** 2

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import os
+import re
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
@@ -17,6 +18,15 @@ Task, Result = TypeVar("Task"), TypeVar("Result")
 def usable_cores() -> int:
     """The cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def must_run_alone(lowered: jax.stages.Lowered) -> bool:
+    """Whether a program calls LAPACK on a batch, as a vmapped `jnp.linalg.solve` does.
+
+    XLA spreads such a call over its own threads and blocks one of them to wait. On jaxlib 0.10,
+    as many of those calls as there are cores deadlock.
+    """
+    return re.search(r'@lapack_.*num_batch_dims = "[1-9]', lowered.as_text()) is not None
 
 
 def in_order(
