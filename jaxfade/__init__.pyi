@@ -44,10 +44,11 @@ from .models.ring import Isotropic2D, LocalScattering, VonMises
 from .models.rsri import check_rsri_covariance
 from .models.sphere import Isotropic, PlaneWave, VonMisesFisher
 from .models.wold import Evanescent, Harmonic, MovingAverage
-from .montecarlo.driver import MonteCarloResult, monte_carlo
+from .montecarlo.driver import monte_carlo
 from .montecarlo.expectation import expectation
 from .montecarlo.joint import Joint
 from .montecarlo.noise import Noise, RandomKey
+from .montecarlo.result import MonteCarloResult
 from .montecarlo.stacked import Stacked
 from .montecarlo.tail import TailResult, tail_probability
 
