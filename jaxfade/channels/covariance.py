@@ -1,0 +1,146 @@
+"""The second moments of a link, cluster by cluster and end by end."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxfade.channels import ends
+from jaxfade.channels.ends import Limits, Quadrature
+from jaxfade.channels.plan import Scene
+from jaxfade.channels.profile import Cluster, is_near
+from jaxfade.channels.sources import MAX_VALUES, polarisation_powers, speeds, still
+from jaxfade.core import checks
+from jaxfade.core.numerics import compiled, phasor
+from jaxfade.models.ring import Isotropic2D
+
+# An index array for each axis that is kept. The others are averaged over.
+Index = Mapping[str, Int[Array, "..."]]
+
+_ENDS = ("receive", "transmit")
+
+
+def _entries(table: Array, end: str, first: Index, second: Index) -> Complex[Array, "... pol"]:
+    """Look up one end's moments, ignoring the axes that they do not vary along."""
+    wanted = [
+        index.get(axis, 0) for index in (first, second) for axis in ("time", "frequency", end)
+    ]
+    places = (where if n > 1 else 0 for where, n in zip(wanted, table.shape[1:], strict=True))
+    return jnp.moveaxis(table, 0, -1)[*places]
+
+
+def _group_covariance(
+    scene: Scene,
+    group: Cluster,
+    sized: tuple[Quadrature | None, ...],
+    first: Index,
+    second: Index,
+) -> Complex[Array, "..."]:
+    pair = still(scene.pair) if group.jakes else scene.pair
+    scales = jnp.ones(1) if scene.scales is None else scene.scales
+    factors = group.receive, group.transmit
+
+    def lags(axis: str, values: Array) -> Float[Array, "..."]:
+        return values[first[axis]] - values[second[axis]] if axis in first else jnp.zeros(())
+
+    def of_end(k: int, factor: Any) -> Array:
+        table = ends.moments(factor, pair[k], scene.times, scales, _ENDS[k] not in first, sized[k])
+        return _entries(table, _ENDS[k], first, second)
+
+    shared = {
+        k: of_end(k, jax.tree.map(lambda values: values[0], stack))
+        for k, stack in enumerate(factors)
+        if ends.stack_size(stack) == 1
+    }
+
+    @jax.checkpoint
+    def of_cluster(member: Any) -> Array:
+        own, powers, delay = member
+        left, right = (shared[k] if k in shared else of_end(k, own[k]) for k in range(2))
+        total = sum(
+            powers[p, q] * left[..., p] * right[..., q]
+            for p in range(left.shape[-1])
+            for q in range(right.shape[-1])
+        )
+        return total * phasor(-delay * lags("frequency", scene.frequencies))
+
+    members = (
+        {k: stack for k, stack in enumerate(factors) if k not in shared},
+        group.power[:, None, None] * polarisation_powers(group.xpr),
+        group.delay,
+    )
+    nothing = jnp.zeros_like(of_cluster(jax.tree.map(lambda values: values[0], members)))
+    total = jax.lax.scan(lambda sum, one: (sum + of_cluster(one), None), nothing, members)[0]
+    for speed in speeds(scene.pair) if group.jakes else ():
+        total *= Isotropic2D()._correlation(speed * lags("time", scene.times)[..., None])
+    return total
+
+
+def _averaged(function: Any, scene: Scene, axis: str, varies: bool) -> Array:
+    """The mean of `function` over scenes that hold one point of this axis."""
+
+    def at(row: Any) -> Array:
+        if axis == "time":
+            return function(scene._replace(times=scene.times[row][None]))
+        scales = None if scene.scales is None else scene.scales[row][None]
+        return function(scene._replace(frequencies=scene.frequencies[row][None], scales=scales))
+
+    count = len(scene.times if axis == "time" else scene.frequencies)
+    if not varies:
+        return at(0)
+    add = lambda row, total: total + at(row)  # noqa: E731
+    return jax.lax.fori_loop(0, count, add, jnp.zeros_like(at(0))) / count
+
+
+@compiled("rules")
+def _covariance(scene: Scene, first: Index, second: Index, rules: tuple[Any, ...]) -> Array:
+    shape = jnp.broadcast_shapes(*(x.shape for index in (first, second) for x in index.values()))
+    # A link with nothing but specular rays has no covariance, unless it is invalid.
+    total = jnp.zeros(shape) + 0j * sum(jnp.sum(group.power) for group in scene.groups)
+    for group, sized in zip(scene.groups, rules, strict=True):
+        if group.specular:
+            continue
+        function: Any = functools.partial(
+            _group_covariance, group=group, sized=sized, first=first, second=second
+        )
+        varies = {
+            "time": not group.jakes and (is_near(group.receive) or is_near(group.transmit)),
+            "frequency": scene.scales is not None,
+        }
+        for axis in sorted(varies.keys() - first.keys()):
+            function = functools.partial(_averaged, function, axis=axis, varies=varies[axis])
+        total += function(scene)
+    return total
+
+
+def covariance(
+    scene: Scene, first: Index, second: Index, travels: list[float | None], limits: Limits
+) -> Complex[Array, "..."]:
+    """The covariance of the entries at two sets of indices, given how far each end travels."""
+
+    def rules(group: Cluster) -> tuple[Quadrature | None, ...]:
+        moves, squint = "time" in first and not group.jakes, scene.scales is not None
+        return tuple(
+            ends.quadrature(factors, end.antennas, limits, travel if moves else 0, squint)
+            for factors, end, travel in zip(
+                (group.receive, group.transmit), scene.pair, travels, strict=True
+            )
+        )
+
+    for name, end in zip(_ENDS, scene.pair, strict=True):
+        rows = end.antennas.size if name in first else 1
+        rows *= len(scene.times) if "time" in first and end.velocity is not None else 1
+        rows *= len(scene.scales) if "frequency" in first and scene.scales is not None else 1
+        advice = "use fewer times, frequencies or elements"
+        checks.within_limit("the values in one end's covariance", rows**2, MAX_VALUES // 4, advice)
+    groups = tuple(
+        group._replace(
+            receive=ends.without_repeats(group.receive),
+            transmit=ends.without_repeats(group.transmit),
+        )
+        for group in scene.groups
+    )
+    return _covariance(scene._replace(groups=groups), first, second, tuple(map(rules, groups)))

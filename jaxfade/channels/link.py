@@ -1,0 +1,363 @@
+"""A link over time, frequency and polarisation."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxfade.channels import axes as given
+from jaxfade.channels import ends
+from jaxfade.channels.antennas import Antennas, as_antennas
+from jaxfade.channels.covariance import covariance
+from jaxfade.channels.impulse import Paths, Taps
+from jaxfade.channels.plan import ChannelPlan, Scene, mean_of, scene_of
+from jaxfade.channels.profile import Cluster, Profile, as_profile, is_near, rows_of
+from jaxfade.channels.sionna import realisations, sionna_layout
+from jaxfade.channels.sources import MAX_VALUES, Source, source_of
+from jaxfade.core import checks
+from jaxfade.core.field import Field
+from jaxfade.core.grid import SPEED_OF_LIGHT, Grid
+from jaxfade.core.model import MAX_DENSE_POINTS
+from jaxfade.core.numerics import adjoint, compiled, real_dtype, standard_numerics
+from jaxfade.core.pytree import is_concrete, static
+from jaxfade.core.warn import warn
+from jaxfade.models.integrated import DEFAULT_MAX_CONCENTRATION, DEFAULT_MAX_LAG
+
+_ENDS = ("receive", "transmit")
+_MAX_WAVES = 2**20
+
+Velocity = Float[ArrayLike, "3"] | Sequence[Any] | None
+
+
+class Channel(Field):
+    """A link of independent clusters, drawn as (..., T, F, Nr, Nt).
+
+    H(t, f) = sum of H_n(t) exp(-2 pi i f delay_n). At both ends, a wave whose direction u points
+    from the array to the scatterer has the phase exp(2 pi i u . (p + v t)), as in 3GPP TR 38.901.
+    The mean power is 1 between vertical omnidirectional elements; no single draw is normalised.
+
+    A key gives the same realisation whatever times and frequencies are asked for.
+
+    Args:
+        receive: `Antennas`; or a `Grid` or positions, in wavelengths, of vertical omnidirectional
+            elements.
+        transmit: Likewise.
+        profile: A `Profile`, such as `cdl` and `tdl` give, or a list of `Cluster`.
+        frequencies: Hertz from the carrier, of shape (F,). None leaves the axis out, and takes 0.
+        times: Seconds, of shape (T,). None leaves the axis out, and takes 0.
+        carrier: Hertz. Times and squint need it.
+        receive_velocity: (x, y, z) in metres a second. In float32 an array may travel 65,536
+            wavelengths from time 0.
+        transmit_velocity: Likewise.
+        squint: Stretch the arrays by 1 + f / carrier at each frequency.
+        waves: The waves a cluster at an end that moves or squints, unless its factor fixes them.
+            By default 256, or 16 an element if that is more. The covariance is exact at any
+            number. Averages along one realisation are good to about 1 / sqrt(waves).
+        max_lag: The widest traced array and the longest traced track, in wavelengths, where a
+            covariance needs a quadrature. By default 16, or more for wide arrays. Beyond it, NaN.
+        max_concentration: Likewise the largest traced concentration, by default 256 or that of
+            the profile given.
+
+    Examples:
+        >>> link = jf.Channel(
+        ...     jf.Antennas.panel(1, 2),
+        ...     jf.Antennas.panel(2, 2, pattern=jf.Tr38901Pattern(), slants_deg=[-45, 45]),
+        ...     jf.cdl("C", delay_spread=100e-9),
+        ...     frequencies=30e3 * np.arange(-6, 6),
+        ...     times=np.arange(14) / 28e3,
+        ...     carrier=3.5e9,
+        ...     receive_velocity=[3.0, 0.0, 0.0],
+        ... )
+        >>> link.sample(jax.random.key(0), (5,)).shape
+        (5, 14, 12, 2, 8)
+    """
+
+    receive: Antennas
+    transmit: Antennas
+    profile: Profile
+    frequencies: Float[Array, " frequency"] | None
+    times: Float[Array, " time"] | None
+    carrier: Float[Array, ""] | None
+    receive_velocity: Float[Array, "3"] | None
+    transmit_velocity: Float[Array, "3"] | None
+    # Added to `times`, which so keep their even steps however often `later` is called.
+    elapsed: Float[Array, ""]
+    squint: bool = static()
+    waves: int | None = static()
+    max_lag: float = static()
+    max_concentration: float = static()
+
+    def __init__(
+        self,
+        receive: Antennas | Grid | Float[ArrayLike, "n d"] | Sequence[Any],
+        transmit: Antennas | Grid | Float[ArrayLike, "n d"] | Sequence[Any],
+        profile: Profile | Sequence[Cluster] | Cluster,
+        *,
+        frequencies: Float[ArrayLike, " frequency"] | Sequence[Any] | None = None,
+        times: Float[ArrayLike, " time"] | Sequence[Any] | None = None,
+        carrier: ArrayLike | None = None,
+        receive_velocity: Velocity = None,
+        transmit_velocity: Velocity = None,
+        squint: bool = False,
+        waves: int | None = None,
+        max_lag: float | None = None,
+        max_concentration: float | None = None,
+    ) -> None:
+        centre = given.carrier_of(carrier)
+        super().__init__(
+            receive=as_antennas(receive, "receive"),
+            transmit=as_antennas(transmit, "transmit"),
+            profile=as_profile(profile),
+            frequencies=given.frequencies_of(frequencies, centre),
+            times=given.times_of(times, centre),
+            carrier=centre,
+            receive_velocity=given.velocity_of("receive_velocity", receive_velocity),
+            transmit_velocity=given.velocity_of("transmit_velocity", transmit_velocity),
+            elapsed=checks.on_device(np.zeros(())),
+            squint=checks.flag("squint", squint),
+            waves=None if waves is None else checks.whole_number("waves", waves, 16, _MAX_WAVES),
+        )
+        if squint and (frequencies is None or carrier is None):
+            raise ValueError("squint needs frequencies and a carrier")
+        if times is not None and receive_velocity is None and transmit_velocity is None:
+            warn("nothing moves, so all times are alike; give a receive_velocity, even of zeros")
+        self._check_size(self.shape)
+        self._check_travel()
+        self._check_ends()
+        vars(self).update(self._traced_limits(max_lag, max_concentration)._asdict())
+        self._prepare()
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """A realisation's axes: "time" and "frequency" if given, "receive" and "transmit"."""
+        present = {"time": self.times, "frequency": self.frequencies}
+        return (*(name for name, values in present.items() if values is not None), *_ENDS)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one realisation."""
+        return self._shape_with(None if self.frequencies is None else self.frequencies.shape[-1])
+
+    @standard_numerics
+    def mean(self) -> Complex[Array, "*shape"]:
+        """The part of every realisation that the specular clusters give."""
+        return mean_of(self._plan())
+
+    @standard_numerics
+    def covariance(self, *axes: str, about_mean: bool = True) -> Complex[Array, "rows rows"]:
+        """The covariance of what is really drawn, as a matrix of up to 8,192 rows.
+
+        Args:
+            *axes: The names, from `self.axes`, to flatten into its rows in C order. It is averaged
+                over the other axes. By default all, in the order of a realisation.
+            about_mean: False gives E[h h^H], which includes the specular clusters.
+
+        Examples:
+            >>> one, taps = [[0.0]], jf.tdl("A", delay_spread=100e-9)
+            >>> link = jf.Channel(one, one, taps, frequencies=[0.0, 1e6])
+            >>> print(f"{link.covariance('frequency')[1, 0]:.3f}")
+            0.764-0.385j
+        """
+        names = axes or self.axes
+        if not all(isinstance(n, str) and n in self.axes and names.count(n) == 1 for n in names):
+            raise ValueError(f"axes must be different names from {self.axes}; got {axes}")
+        places = tuple(self.axes.index(name) for name in names)
+        sizes = [self.shape[place] for place in places]
+        rows, advice = math.prod(sizes), "name fewer axes, as in covariance('frequency')"
+        checks.within_limit("the covariance's rows", rows, MAX_DENSE_POINTS, advice)
+        grids = np.indices(sizes * 2, np.int32, sparse=True)
+        first, second = (dict(zip(names, grids[k:], strict=False)) for k in (0, len(names)))
+        matrix = self._entries(first, second).reshape(rows, rows)
+        if checks.flag("about_mean", about_mean):
+            return matrix
+        return matrix + _outer_mean(self.mean(), places)
+
+    @standard_numerics
+    def later(self, seconds: ArrayLike) -> Self:
+        """The same link with `seconds` added to its times, without repeating its set-up.
+
+        With the same key it continues the same realisation. `seconds` may be traced.
+
+        Examples:
+            >>> one, taps = [[0.0]], jf.tdl("A", delay_spread=100e-9)
+            >>> link = jf.Channel(
+            ...     one, one, taps, times=[0, 1e-3], carrier=2e9, receive_velocity=[30, 0, 0]
+            ... )
+            >>> now, then = (x.sample(jax.random.key(0)) for x in (link, link.later(1e-3)))
+            >>> bool(jnp.allclose(now[1], then[0], atol=1e-5))
+            True
+        """
+        if self.times is None:
+            raise ValueError("later needs a link with times; build it with times=[0.0]")
+        step = checks.parameter("seconds", seconds)
+        known = is_concrete((step, self.elapsed))
+        elapsed = np.add(self.elapsed, step) if known else self.elapsed + step
+        moved = self._replace(elapsed=checks.on_device(elapsed))
+        moved._check_travel()
+        return self._sharing_sources(moved)
+
+    def reversed(self) -> Self:
+        """The link in the other direction: a key draws the transposes of this one's channels."""
+        return self._sharing_sources(
+            self._replace(
+                receive=self.transmit,
+                transmit=self.receive,
+                profile=self.profile.reversed(),
+                receive_velocity=self.transmit_velocity,
+                transmit_velocity=self.receive_velocity,
+            )
+        )
+
+    def paths(self) -> Paths:
+        """The field of the clusters' gains (..., T, clusters, Nr, Nt), with their `.delays`.
+
+        With the same key they sum to this link's response.
+        """
+        return Paths(self)
+
+    def taps(self, sample_rate: float, **options: Any) -> Taps:
+        """The field of filter taps (..., T, lags, Nr, Nt) at a sample rate in hertz.
+
+        With the same key their transform is this link's response. It has `.lags`, and `.apply`
+        passes a signal through them. See `Taps` for `bandwidth`, `lags` and `max_delay`.
+        """
+        return Taps(self, sample_rate, **options)
+
+    def to_sionna(self, h: Complex[ArrayLike, "..."]) -> Complex[Array, "batch 1 nr 1 nt t f"]:
+        """Realisations as Sionna holds an OFDM channel: (batch, 1, Nr, 1, Nt, T, F)."""
+        outputs = 1 if self.frequencies is None else len(self.frequencies)
+        return sionna_layout(realisations("h", h, self.shape), self._full_shape(outputs))
+
+    def _covariance_at(self, first: Sequence[Any], second: Sequence[Any]) -> Complex[Array, "..."]:
+        """Entries of the covariance, at broadcastable index arrays for each of `axes`."""
+        return self._entries(
+            *(
+                dict(zip(self.axes, map(jnp.asarray, index), strict=True))
+                for index in (first, second)
+            )
+        )
+
+    def _entries(self, first: dict[str, Any], second: dict[str, Any]) -> Complex[Array, "..."]:
+        travels = self._travels(np.ptp)
+        if self.profile.swapped:
+            other, travels = dict(zip(_ENDS, _ENDS[::-1], strict=True)), travels[::-1]
+            first, second = ({other.get(n, n): v for n, v in x.items()} for x in (first, second))
+        return covariance(scene_of(self), first, second, travels, self._limits)
+
+    def _full_shape(self, outputs: int) -> tuple[int, int, int, int]:
+        instants = 1 if self.times is None else self.times.shape[-1]
+        return instants, outputs, self.receive.size, self.transmit.size
+
+    def _shape_with(self, outputs: int | None) -> tuple[int, ...]:
+        return self._full_shape(outputs or 1)[: self.times is not None] + (
+            *([] if outputs is None else [outputs]),
+            self.receive.size,
+            self.transmit.size,
+        )
+
+    def _check_size(self, shape: tuple[int, ...]) -> None:
+        advice = "draw a slot at a time with later(), or fewer frequencies at a time"
+        checks.within_limit("the values in one realisation", math.prod(shape), MAX_VALUES, advice)
+
+    def _travels(self, extent: Any) -> list[float | None]:
+        """Each end's wavelengths of travel in `extent(times)` seconds; None where it is traced."""
+
+        def travel(velocity: Array | None) -> float | None:
+            if velocity is None or self.times is None:
+                return 0.0
+            known = checks.snapshot((velocity, self.carrier, self.times, self.elapsed))
+            if known is None:
+                return None
+            rate = np.linalg.norm(known[0]) * known[1] / SPEED_OF_LIGHT
+            return float(rate * extent(known[2] + np.float64(known[3])))
+
+        return [travel(self.receive_velocity), travel(self.transmit_velocity)]
+
+    def _check_travel(self) -> None:
+        checks.within_limit(
+            "the wavelengths travelled from time 0",
+            max(travel or 0 for travel in self._travels(lambda times: np.abs(times).max())),
+            int(given.max_travel()),
+            "check that times are in seconds and count from 0, or turn on 64 bits with "
+            "jax.config.update('jax_enable_x64', True)",
+        )
+
+    def _placed(self) -> list[tuple[str, Any, Antennas, Cluster]]:
+        """Each end of each stack of clusters, with its name and array."""
+        groups = [g._swapped() if self.profile.swapped else g for g in self.profile.groups]
+        return [(n, getattr(g, n), getattr(self, n), g) for g in groups for n in _ENDS]
+
+    def _check_ends(self) -> None:
+        for name, factors, antennas, group in self._placed():
+            moves = getattr(self, f"{name}_velocity") is not None and not group.jakes
+            if factors is None and (moves or self.squint or not antennas._is_plain):
+                raise ValueError(
+                    f"a cluster with {name}=None has no directions there, so it cannot go with "
+                    "patterns, slants, a rotation or squint, nor with a velocity unless "
+                    "jakes=True; give it a factor"
+                )
+            for row in range(len(group.power)) if is_near(factors) else ():
+                rows_of(factors, row)._check_places(antennas._places())
+
+    def _traced_limits(self, max_lag: float | None, max_concentration: float | None) -> ends.Limits:
+        """The limits given, or ones that hold for this link once it is traced."""
+        if max_lag is None:
+            widest = max(ends.aperture(end) or 0 for end in (self.receive, self.transmit))
+            max_lag = 2.0 ** math.ceil(math.log2(max(1.25 * widest, DEFAULT_MAX_LAG)))
+        if max_concentration is None:
+            needed = [
+                ends.sharpness(factors, DEFAULT_MAX_CONCENTRATION)
+                for _, factors, antennas, _ in self._placed()
+                if ends.needs_quadrature(factors, antennas, self.squint)
+            ]
+            max_concentration = max(needed, default=DEFAULT_MAX_CONCENTRATION)
+        return ends.Limits(
+            checks.setting("max_lag", max_lag, above=0),
+            checks.setting("max_concentration", max_concentration, above=0),
+        )
+
+    @property
+    def _limits(self) -> ends.Limits:
+        return ends.Limits(self.max_lag, self.max_concentration)
+
+    def _sharing_sources(self, link: Self) -> Self:
+        slot = f"_sources_{real_dtype()}"
+        if slot in vars(self):
+            vars(link)[slot] = vars(self)[slot]
+        return link
+
+    def _plan_of(self, scene: Scene, mixing: Array, outputs: int | None) -> ChannelPlan:
+        def sources() -> tuple[Source, ...]:
+            options = self.squint, self.waves, self._limits
+            return tuple(source_of(group, scene.pair, *options) for group in scene.groups)
+
+        shape = self._shape_with(outputs)
+        self._check_size(shape)
+        plan = ChannelPlan(
+            scene=scene,
+            sources=self._cached("sources", sources),
+            mixing=mixing,
+            swapped=self.profile.swapped,
+            output_shape=shape,
+        )
+        advice = "use fewer clusters, elements or waves"
+        checks.within_limit(
+            "the values held to draw one realisation", plan.work, MAX_VALUES, advice
+        )
+        return plan
+
+    def _make_plan(self) -> ChannelPlan:
+        scene = scene_of(self)
+        return self._plan_of(
+            scene, scene.turns(), None if self.frequencies is None else len(scene.frequencies)
+        )
+
+
+@compiled("places")
+def _outer_mean(mean: Complex[Array, "*shape"], places: tuple[int, ...]) -> Array:
+    kept = jnp.moveaxis(mean, places, range(len(places)))
+    columns = kept.reshape(math.prod(kept.shape[: len(places)]), -1)
+    return columns @ adjoint(columns) / columns.shape[1]

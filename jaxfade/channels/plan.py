@@ -1,0 +1,190 @@
+"""From the clusters' gains to a response, a set of paths or taps."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from jaxfade.channels import axes
+from jaxfade.channels.ends import BLOCK_VALUES, End, coupled
+from jaxfade.channels.profile import Cluster
+from jaxfade.channels.sources import Source
+from jaxfade.core.field import Plan
+from jaxfade.core.grid import SPEED_OF_LIGHT
+from jaxfade.core.numerics import compiled, map_in_blocks, nan_unless, phasor
+from jaxfade.core.pytree import Pytree, static
+from jaxfade.core.stream import Stream
+
+
+class Scene(Pytree):
+    """A link in the direction in which it is drawn, with NaN powers if anything is out of range."""
+
+    pair: tuple[End, End]
+    groups: tuple[Cluster, ...]
+    times: Float[Array, " time"]
+    frequencies: Float[Array, " frequency"]
+    # 1 + f / carrier, under beam squint.
+    scales: Float[Array, " frequency"] | None
+
+    @property
+    def moves(self) -> bool:
+        return any(end.velocity is not None for end in self.pair)
+
+    @property
+    def delays(self) -> Float[Array, " clusters"]:
+        return jnp.concatenate([group.delay for group in self.groups])
+
+    @compiled()
+    def turns(self) -> Complex[Array, "frequency clusters"]:
+        """exp(-2 pi i f delay)."""
+        return phasor(-self.frequencies[:, None] * self.delays)
+
+
+@compiled()
+def _in_wavelengths(link: Any) -> tuple[Any, ...]:
+    carrier = jnp.asarray(axes.LEAST_CARRIER) if link.carrier is None else link.carrier
+    times = jnp.zeros(1) if link.times is None else link.times + link.elapsed
+    frequencies = jnp.zeros(1) if link.frequencies is None else link.frequencies
+    valid = carrier >= axes.LEAST_CARRIER
+    if link.carrier is not None:
+        valid &= jnp.all(abs(frequencies) <= carrier / 2)
+    velocities = jax.tree.map(
+        lambda velocity: velocity * (carrier / SPEED_OF_LIGHT),
+        (link.receive_velocity, link.transmit_velocity),
+    )
+    for velocity in jax.tree.leaves(velocities):
+        valid &= jnp.linalg.norm(velocity) * jnp.max(abs(times)) <= axes.max_travel() * (1 + 1e-6)
+    groups = link.profile._normalised()
+    valid &= jnp.isfinite(sum(jnp.sum(group.delay) for group in groups))
+    weights = [(nan_unless(valid, group.power), group.delay) for group in groups]
+    scales = 1 + frequencies / carrier if link.squint else None
+    return weights, velocities, times, frequencies, scales
+
+
+def scene_of(link: Any) -> Scene:
+    """A `Channel`'s scene. Its arrays and factors stay concrete if they are."""
+    weights, velocities, times, frequencies, scales = _in_wavelengths(link)
+    receive, transmit = (
+        End(antennas=antennas, velocity=velocity)
+        for antennas, velocity in zip((link.receive, link.transmit), velocities, strict=True)
+    )
+    return Scene(
+        pair=(transmit, receive) if link.profile.swapped else (receive, transmit),
+        groups=tuple(
+            group._replace(power=power, delay=delay)
+            for group, (power, delay) in zip(link.profile.groups, weights, strict=True)
+        ),
+        times=times,
+        frequencies=frequencies,
+        scales=scales,
+    )
+
+
+class ChannelPlan(Plan):
+    """Draws (time, output, Nr, Nt), where an output is a weighted sum of the clusters."""
+
+    scene: Scene
+    sources: tuple[Source, ...]
+    # The weights; or, as integers, the one cluster that each output is.
+    mixing: Inexact[Array, "outputs clusters"] | Array
+    swapped: bool = static()
+    output_shape: tuple[int, ...] = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.output_shape
+
+    def _work(self) -> tuple[int, int]:
+        """The values that a realisation holds at one scale: once, and for each instant."""
+        scene = self.scene
+        once, each = np.sum([source.work(scene.pair) for source in self.sources], axis=0).tolist()
+        clusters = sum(len(group.power) for group in scene.groups)
+        return once, each + clusters * math.prod(end.antennas.size for end in scene.pair)
+
+    @property
+    def _instants(self) -> int:
+        """How many times are worked on at once."""
+        most = len(self.scene.times) if self.scene.moves else 1
+        return min(max(BLOCK_VALUES // self._work()[1], 1), most)
+
+    @property
+    def _held(self) -> int:
+        once, each = self._work()
+        return once + each * self._instants
+
+    @property
+    def _scales_at_once(self) -> int:
+        scales = self.scene.scales
+        return 1 if scales is None else min(max(BLOCK_VALUES // self._held, 1), len(scales))
+
+    @property
+    def work(self) -> int:
+        return max(math.prod(self.shape), self._held * self._scales_at_once)
+
+    @property
+    def least_chunk(self) -> int:
+        tables = sum(values.size for values in jax.tree.leaves(self.sources))
+        return min(max(tables // (4 * self.work), 1), 64)
+
+    def draw(self, stream: Stream) -> Complex[Array, "batch *shape"]:
+        noises = [
+            stream.branch(number).normal(count) if count else jnp.zeros((stream.batch, 0)) + 0j
+            for number, count in enumerate(s.inputs(self.scene.pair) for s in self.sources)
+        ]
+        return jax.vmap(self.realisation)(noises)
+
+    def realisation(self, noises: list[Array]) -> Complex[Array, "*shape"]:
+        """What this noise gives, with one vector for each source."""
+        times = self.scene.times if self.scene.moves else self.scene.times[:1]
+
+        def at(some: Float[Array, " block"]) -> Complex[Array, "block outputs nr nt"]:
+            values = self._outputs(noises, some)
+            return jnp.broadcast_to(values, (len(some), *values.shape[1:]))
+
+        values = map_in_blocks(at, times, self._instants)
+        shape = (len(self.scene.times), *values.shape[1:])
+        return jnp.broadcast_to(values, shape).reshape(self.shape)
+
+    def _gains(self, noises: list[Array], times: Array, scale: Any) -> Array:
+        """Each cluster's matrix between the ports, of shape (clusters, time, Nr, Nt)."""
+        pair = self.scene.pair
+        parts = zip(self.sources, self.scene.groups, noises, strict=True)
+        gains = jnp.concatenate([draw(pair, *rest, times, scale) for draw, *rest in parts])
+        gains = coupled(pair[0].antennas, coupled(pair[1].antennas, gains).mT)
+        return gains if self.swapped else gains.mT
+
+    def _outputs(self, noises: list[Array], times: Array) -> Complex[Array, "time outputs nr nt"]:
+        scales = self.scene.scales
+        if scales is None:
+            return _mixed(self.mixing, self._gains(noises, times, 1.0))
+
+        def at(row: Array) -> Complex[Array, "time nr nt"]:
+            return jnp.tensordot(self.mixing[row], self._gains(noises, times, scales[row]), 1)
+
+        rows = jnp.arange(len(scales))
+        return map_in_blocks(jax.vmap(at), rows, self._scales_at_once).swapaxes(0, 1)
+
+
+def _mixed(mixing: Array, gains: Complex[Array, "clusters time nr nt"]) -> Array:
+    if mixing.ndim == 1:
+        return gains[mixing].swapaxes(0, 1)
+    return jnp.einsum("fc,ctij->tfij", mixing, gains)
+
+
+@compiled()
+def mean_of(plan: ChannelPlan) -> Complex[Array, "*shape"]:
+    """What the specular clusters give alone."""
+    scene = plan.scene
+    kept = [k for k, group in enumerate(scene.groups) if group.specular]
+    if not kept:
+        return jnp.zeros(plan.shape) + 0j * jnp.sum(scene.groups[0].power)
+    columns = np.concatenate([np.full(len(group.power), group.specular) for group in scene.groups])
+    specular = plan._replace(
+        scene=scene._replace(groups=tuple(scene.groups[k] for k in kept)),
+        sources=tuple(plan.sources[k] for k in kept),
+        mixing=plan.mixing[:, columns],
+    )
+    return specular.realisation([jnp.zeros(0) + 0j for _ in kept])
