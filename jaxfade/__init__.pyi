@@ -1,6 +1,10 @@
 from . import plot
 from .channels.antennas import Antennas
 from .channels.elements import Dipole
+from .channels.link import Channel
+from .channels.profile import Cluster, Profile
+from .channels.rays import Rays
+from .channels.tr38901 import cdl, tdl
 from .core.devices import device_mesh
 from .core.field import Field
 from .core.grid import Grid
@@ -55,6 +59,8 @@ from .montecarlo.tail import TailResult, tail_probability
 __all__ = [
     "AngularChannel",
     "Antennas",
+    "Channel",
+    "Cluster",
     "CosinePattern",
     "CramerRaoBound",
     "CustomFactor",
@@ -87,7 +93,9 @@ __all__ = [
     "Patterned",
     "PlaneWave",
     "PlaneWaveSeries",
+    "Profile",
     "RandomKey",
+    "Rays",
     "Rician",
     "RicianModel",
     "RsriField",
@@ -101,6 +109,7 @@ __all__ = [
     "WoldField",
     "angles",
     "capacity",
+    "cdl",
     "check_rsri_covariance",
     "correlation_matrix",
     "cramer_rao",
@@ -127,6 +136,7 @@ __all__ = [
     "plot",
     "save_model",
     "tail_probability",
+    "tdl",
     "unconstrain",
     "water_filling_capacity",
 ]
