@@ -8,13 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from jaxfade.channels import elements
+from jaxfade.channels import antennas_checks, elements
+from jaxfade.channels.antennas_covariance import antenna_pairs
+from jaxfade.channels.antennas_field import AntennaField
+from jaxfade.channels.coupling_dipoles import warn_of_mismatch
 from jaxfade.channels.elements import Dipole
 from jaxfade.core import checks
+from jaxfade.core.field import Field
 from jaxfade.core.grid import Grid, position_list
-from jaxfade.core.numerics import standard_numerics
-from jaxfade.core.pytree import Pytree
-from jaxfade.core.warn import warn
+from jaxfade.core.model import Geometry, Model, PairLags, rounded_reach
+from jaxfade.core.numerics import normalised, standard_numerics
+from jaxfade.core.pytree import static
+from jaxfade.models.integrated import DEFAULT_MAX_LAG
 from jaxfade.models.patterns import Pattern
 
 MAX_ELEMENTS = 2**24
@@ -22,7 +27,7 @@ MAX_ELEMENTS = 2**24
 Angles = Float[ArrayLike, "..."] | Sequence[Any]
 
 
-class Antennas(Pytree):
+class Antennas(Geometry):
     """Elements at given positions, in wavelengths at the carrier.
 
     An element slanted by z has the field sqrt(gain) (cos z, sin z) along the zenith and azimuth
@@ -40,6 +45,9 @@ class Antennas(Pytree):
         coupling: C of shape (N, N), such as `coupling_matrix` gives. The ports see C h.
         slants_deg: `slants` in degrees.
         rotation_deg: The three angles of `rotation` in degrees.
+        max_lag: With a pattern, the longest traced lag that `correlation_matrix`, `fading` and
+            fits resolve; longer ones give NaN. By default 16 wavelengths, or the array's size.
+        max_concentration: Likewise the narrowest traced cluster. By default 256.
 
     Examples:
         >>> jf.Antennas([[0, 0, 0], [0, 0.5, 0]], slants_deg=[0, 90]).size
@@ -51,6 +59,8 @@ class Antennas(Pytree):
     slants: Float[Array, "..."] | None
     rotation: Float[Array, "..."] | None
     coupling: Complex[Array, "n n"] | None
+    max_lag: float = static()
+    max_concentration: float | None = static()
 
     def __init__(
         self,
@@ -62,6 +72,8 @@ class Antennas(Pytree):
         coupling: Complex[ArrayLike, "n n"] | None = None,
         slants_deg: Angles | None = None,
         rotation_deg: Angles | None = None,
+        max_lag: float | None = None,
+        max_concentration: float | None = None,
     ) -> None:
         if isinstance(positions, Grid):
             _check_count(positions.size)
@@ -69,18 +81,29 @@ class Antennas(Pytree):
         if pattern is not None:
             wanted = "a CosinePattern, a Tr38901Pattern or a Dipole"
             checks.instance("pattern", pattern, Pattern, wanted)
+        if max_lag is None:
+            known = checks.peek(points)
+            extent = 0.0 if known is None else float(np.linalg.norm(np.ptp(known, axis=0)))
+            max_lag = max(rounded_reach(extent), DEFAULT_MAX_LAG)
+        if max_concentration is not None:
+            max_concentration = checks.setting("max_concentration", max_concentration, minimum=0)
         super().__init__(
             positions=checks.on_device(points),
             pattern=pattern,
-            slants=_slants(slants, slants_deg),
-            rotation=_rotation(rotation, rotation_deg),
+            slants=antennas_checks.slants(slants, slants_deg),
+            rotation=antennas_checks.rotation(rotation, rotation_deg),
             coupling=None,
+            max_lag=checks.setting("max_lag", max_lag, above=0),
+            max_concentration=max_concentration,
         )
         _check_layout(self)
-        _warn_of_metres(points)
+        antennas_checks.warn_of_metres(points)
+        if isinstance(points, np.ndarray):
+            vars(self)["_given"] = points.copy()
         if coupling is not None:
             shape = (self.size, self.size)
             vars(self)["coupling"] = checks.parameter("coupling", coupling, shape, complex_ok=True)
+            warn_of_mismatch(self)
 
     @classmethod
     def panel(
@@ -102,7 +125,7 @@ class Antennas(Pytree):
             columns: Elements along y.
             spacing: In wavelengths: one distance, or (vertical, horizontal). It may be traced.
             pattern: One with the default boresight, +z, is turned to face +x with +z up.
-            **options: `slants`, `rotation`, `coupling` and the `_deg` forms, as for `Antennas`.
+            **options: `slants`, `rotation`, `coupling` and the rest, as for `Antennas`.
 
         Examples:
             >>> base = jf.Antennas.panel(4, 8, pattern=jf.Tr38901Pattern(), slants_deg=[-45, 45])
@@ -146,31 +169,65 @@ class Antennas(Pytree):
 
     def _places(self) -> Float[Array, "n 3"]:
         """Where each element is, after the rotation."""
-        places = self.positions
-        if self.rotation is not None:
-            places = places @ elements.rotation_matrix(self.rotation).T
-        return jnp.tile(places, (self._layout[0], 1))
+        return jnp.tile(self._turned(self.positions), (self._layout[0], 1))
 
     def _fields(self, directions: Float[Array, "*shape 3"]) -> Float[Array, "*shape kinds 2"]:
         """Each kind's field along the global zenith and azimuth unit vectors."""
         if self.rotation is None and not isinstance(self.pattern, Dipole):
-            return elements.slanted(self.pattern, self._kind_slants(), directions)
+            return elements.slanted(self.pattern, self._kind_slants(), directions[..., None, :])
         basis = elements.spherical_basis(directions)
         return jnp.sum(self._vectors(directions)[..., None, :] * basis[..., None, :, :], axis=-1)
 
     def _vectors(self, directions: Float[Array, "*shape 3"]) -> Float[Array, "*shape kinds 3"]:
-        """Each kind's field along x, y and z: Q g(Q^T u) for the rotation Q."""
-        turn = None if self.rotation is None else elements.rotation_matrix(self.rotation)
-        local = directions if turn is None else directions @ turn
+        """Each kind's field along x, y and z."""
+        return self._own_vectors(directions[..., None, :], np.arange(math.prod(self._layout)))
+
+    def _own_vectors(
+        self, directions: Float[Array, "*shape #n 3"], kinds: Any = None
+    ) -> Float[Array, "*shape n 3"]:
+        """Each element's field towards a direction of its own: Q g(Q^T u) for the rotation Q."""
+        if kinds is None:
+            kinds = self._kinds
+        local = self._unturned(directions)
         if isinstance(self.pattern, Dipole):
-            axes = jnp.broadcast_to(self.pattern.axis, (*self._layout, 3)).reshape(-1, 3)
-            axes = elements.turned_about(0, self._kind_slants(), axes)
-            vectors = self.pattern._vectors(axes, local[..., None, :])
-        else:
-            parts = elements.slanted(self.pattern, self._kind_slants(), local)
-            basis = elements.spherical_basis(local)
-            vectors = jnp.sum(parts[..., None] * basis[..., None, :, :], axis=-2)
-        return vectors if turn is None else vectors @ turn.T
+            axes = self.pattern._axes(self._kind_slants(), self._layout)[kinds]
+            return self._turned(self.pattern._vectors(axes, local))
+        parts = elements.slanted(self.pattern, self._kind_slants()[kinds], local)
+        return self._turned(jnp.sum(parts[..., None] * elements.spherical_basis(local), axis=-2))
+
+    def _own_fields(self, bearings: Float[Array, "*shape n 3"]) -> Float[Array, "*shape n 2"]:
+        """`_fields` of each element towards a near point, which each sees along its own bearing.
+
+        The two polarisations are those of the mean bearing, as each bearing's own would spin round
+        a point above the array.
+        """
+        central = normalised(jnp.sum(bearings, axis=-2, keepdims=True) + 1e-9)
+        if isinstance(self.pattern, Dipole):
+            basis = elements.spherical_basis(central)
+            return jnp.sum(self._own_vectors(bearings)[..., None, :] * basis, axis=-1)
+        units = self._replace(pattern=None)._fields(central[..., 0, :])[..., self._kinds, :]
+        return elements.amplitude(self.pattern, self._unturned(bearings))[..., None] * units
+
+    def _turned(self, vectors: Float[Array, "*shape 3"]) -> Float[Array, "*shape 3"]:
+        """From the array's own frame to the global one."""
+        if self.rotation is None:
+            return vectors
+        return vectors @ elements.rotation_matrix(self.rotation).T
+
+    def _unturned(self, vectors: Float[Array, "*shape 3"]) -> Float[Array, "*shape 3"]:
+        if self.rotation is None:
+            return vectors
+        return vectors @ elements.rotation_matrix(self.rotation)
+
+    def _precise_positions(self) -> checks.Numbers:
+        """The positions before rounding, unless the array has been through a transformation."""
+        return checks.numbers("positions", vars(self).get("_given", self.positions))
+
+    def _pairs(self, model: Model) -> tuple[PairLags, float | None]:
+        return antenna_pairs(self, model)
+
+    def _fading(self, model: Model, tolerance: float) -> Field:
+        return AntennaField(self, model, tolerance)
 
     def _kind_slants(self) -> Float[Array, " kinds"]:
         slants = jnp.zeros(1) if self.slants is None else self.slants
@@ -213,71 +270,3 @@ def _check_layout(antennas: Antennas) -> None:
             "axis of shape (K, 1, 3)"
         )
     _check_count(antennas.size)
-
-
-def _radians(name: str, radians: Any, degrees: Any) -> checks.Numbers | None:
-    """Angles from whichever of the two forms was given."""
-    if radians is not None and degrees is not None:
-        raise TypeError(f"give {name} or {name}_deg, not both")
-    if radians is None and degrees is None:
-        return None
-    label, given = (name, radians) if degrees is None else (f"{name}_deg", degrees)
-    angles = checks.numbers(label, given)
-    checks.finite(label, angles)
-    return angles if degrees is None else angles * (math.pi / 180)
-
-
-def _warn_of_degrees(name: str, angles: checks.Numbers, limits: Any) -> None:
-    known = checks.peek(angles)
-    if known is not None and np.any(np.abs(known) > np.add(limits, 1e-5)):
-        warn(
-            f"{name} is in radians, but {np.abs(known).max():g} looks like degrees; "
-            f"for degrees, use {name}_deg"
-        )
-
-
-def _slants(radians: Any, degrees: Any) -> Array | None:
-    angles = _radians("slants", radians, degrees)
-    if angles is None:
-        return None
-    if angles.ndim > 2 or angles.size == 0:
-        name = "slants" if degrees is None else "slants_deg"
-        raise ValueError(f"{name} must have shape (S,) or (S, P); got shape {angles.shape}")
-    if degrees is None:
-        _warn_of_degrees("slants", angles, 2 * math.pi)
-    return checks.on_device(angles.reshape(angles.shape or (1,)))
-
-
-def _rotation(radians: Any, degrees: Any) -> Array | None:
-    angles = _radians("rotation", radians, degrees)
-    if angles is None:
-        return None
-    if degrees is not None and angles.shape != (3,):
-        raise ValueError(
-            f"rotation_deg must be (bearing, downtilt, roll); got shape {angles.shape}"
-        )
-    if angles.shape not in ((3,), (3, 3)):
-        raise ValueError(
-            "rotation must be (bearing, downtilt, roll) or a 3 x 3 matrix; "
-            f"got shape {angles.shape}"
-        )
-    known = checks.peek(angles)
-    if angles.ndim == 2 and known is not None and not elements.is_rotation(known):
-        raise ValueError(f"rotation must be orthogonal with determinant +1; got {known.tolist()}")
-    if degrees is None and angles.ndim == 1:
-        _warn_of_degrees("rotation", angles, math.pi * np.array([2, 1, 2]))
-    return checks.on_device(angles)
-
-
-def _warn_of_metres(points: checks.Numbers) -> None:
-    """Even a holographic array is rarely both this dense and this small."""
-    known = checks.peek(points)
-    if known is None or not 0 < np.ptp(known, axis=0).max() < 1:
-        return
-    distances = np.linalg.norm(known - known[0], axis=-1)
-    nearest = distances[distances > 0].min()
-    if nearest < 0.0499:
-        warn(
-            f"positions and spacing are in wavelengths, but elements {nearest:.3g} apart look "
-            "like metres; divide by the wavelength, or use Grid.from_metres"
-        )

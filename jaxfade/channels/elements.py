@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfade.core import checks
-from jaxfade.core.numerics import nan_unless, normalised, safe_sqrt
+from jaxfade.core.numerics import normalised, safe_sqrt
 from jaxfade.core.pytree import Domain, leaf, static
 from jaxfade.models.patterns import Pattern
 
@@ -64,6 +64,10 @@ class Dipole(Pattern):
             )
         return jnp.sum(self._vectors(self.axis.reshape(3), directions) ** 2, axis=-1)
 
+    def _axes(self, slants: Float[Array, " kinds"], layout: tuple[int, ...]) -> Array:
+        """The axis of each kind of element, after its slant."""
+        return turned_about(0, slants, jnp.broadcast_to(self.axis, (*layout, 3)).reshape(-1, 3))
+
     def _vectors(
         self, axes: Float[Array, "... 3"], directions: Float[Array, "... 3"]
     ) -> Float[Array, "... 3"]:
@@ -88,34 +92,36 @@ def spherical_basis(directions: Float[Array, "*shape 3"]) -> Float[Array, "*shap
     return jnp.stack([zenith, jnp.stack([-sine, cosine, jnp.zeros_like(z)], axis=-1)], axis=-2)
 
 
-def slanted(
-    pattern: Pattern | None, slants: Float[Array, " kinds"], directions: Float[Array, "*shape 3"]
-) -> Float[Array, "*shape kinds 2"]:
-    """sqrt(gain) (cos slant, sin slant), along the zenith and azimuth unit vectors."""
+def amplitude(pattern: Pattern | None, directions: Float[Array, "*shape 3"]) -> Array:
+    """The root of the gain."""
     if pattern is None:
-        amplitude = jnp.ones_like(directions[..., 0])
-    else:
-        amplitude = safe_sqrt(pattern._gain(directions))
-    return amplitude[..., None, None] * jnp.stack([jnp.cos(slants), jnp.sin(slants)], axis=-1)
+        return jnp.ones_like(directions[..., 0])
+    return safe_sqrt(pattern._gain(directions))
 
 
-def turned_about(
-    axis: int, angle: Float[Array, "..."], vectors: Float[Array, "... 3"]
-) -> Float[Array, "... 3"]:
-    """Vectors turned about x, y or z by the right-hand rule."""
+def slanted(
+    pattern: Pattern | None, slants: Float[Array, " n"], directions: Float[Array, "*shape #n 3"]
+) -> Float[Array, "*shape n 2"]:
+    """sqrt(gain) (cos slant, sin slant), along the zenith and azimuth unit vectors."""
+    units = jnp.stack([jnp.cos(slants), jnp.sin(slants)], axis=-1)
+    return amplitude(pattern, directions)[..., None] * units
+
+
+def turned_about(axis: int, angle: checks.Numbers, vectors: checks.Numbers) -> Any:
+    """Vectors (..., 3) turned about x, y or z by the right-hand rule, in NumPy or in JAX."""
+    xp: Any = np if isinstance(vectors, np.ndarray) else jnp
     along, first, second = (vectors[..., (axis + step) % 3] for step in range(3))
-    cosine, sine = jnp.cos(angle), jnp.sin(angle)
-    parts = jnp.broadcast_arrays(
-        along, cosine * first - sine * second, sine * first + cosine * second
-    )
-    return jnp.stack([parts[(index - axis) % 3] for index in range(3)], axis=-1)
+    cosine, sine = xp.cos(angle), xp.sin(angle)
+    parts = along, cosine * first - sine * second, sine * first + cosine * second
+    return xp.stack([parts[(index - axis) % 3] for index in range(3)], axis=-1)
 
 
-def rotation_matrix(rotation: Float[Array, "3"] | Float[Array, "3 3"]) -> Float[Array, "3 3"]:
+def rotation_matrix(rotation: checks.Numbers) -> Any:
     """Rz(bearing) Ry(downtilt) Rx(roll), or the matrix itself: NaN if that is no rotation."""
+    xp: Any = np if isinstance(rotation, np.ndarray) else jnp
     if rotation.ndim == 2:
-        return nan_unless(is_rotation(rotation), rotation)
-    columns = jnp.eye(3, dtype=rotation.dtype)
+        return rotation * xp.where(is_rotation(rotation), 1.0, np.nan)
+    columns = xp.eye(3, dtype=rotation.dtype)
     for axis in range(3):
         columns = turned_about(axis, rotation[2 - axis], columns)
     return columns.T
