@@ -23,9 +23,8 @@ def coupling_matrix(
 ) -> Complex[Array, "n n"]:
     """C = (Z11 + ZL) (Z + ZL I)^-1, for `Antennas(coupling=)`.
 
-    It takes the voltages that the elements would give their loads if each stood alone to those
-    that they give together, so it is I where nothing couples. A link becomes Cr H Ct^T. Unequal
-    ports each use their own Zii + ZL.
+    It takes open-circuit voltages to those across the loads, scaled so that it is I where nothing
+    couples. A link becomes Cr H Ct^T. With unequal ports, row i has the factor Zii + ZLi.
 
     Args:
         impedance: Z in ohms, of shape (N, N) with N up to 8,192. Use `jax.vmap` for many.
@@ -121,7 +120,9 @@ def _impedance(value: Any) -> Array:
     matrix = _square("impedance", value)
     known = checks.peek(matrix)
     if known is not None:
-        what = "the resistance on the diagonal of impedance (for S-parameters, see impedance_from_s)"
+        what = (
+            "the resistance on the diagonal of impedance (for S-parameters, see impedance_from_s)"
+        )
         checks.within(what, np.diagonal(known).real, above=0)
     return matrix
 

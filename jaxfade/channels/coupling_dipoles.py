@@ -122,7 +122,9 @@ def _mutual(across_squared: Any, along: Any) -> Any:
 
 def _entire(length: Any) -> Any:
     """Cin(x) + i Si(x) at x = 2 pi length."""
-    xp, special = (np, scipy.special) if isinstance(length, np.ndarray) else (jnp, jax.scipy.special)
+    xp, special = (
+        (np, scipy.special) if isinstance(length, np.ndarray) else (jnp, jax.scipy.special)
+    )
     x = 2 * np.pi * length
     small = x < 0.02
     large, x = xp.where(small, 1.0, x), xp.where(small, x, 0.0)
@@ -194,7 +196,9 @@ def _made_from(coupling: np.ndarray, points: np.ndarray, axis: np.ndarray) -> bo
     if total is not None and total.real > 0.999 * SELF_IMPEDANCE.real:
         return True
     resistances = times(times(row.real / SELF_IMPEDANCE.real))
-    return _ratio(first - resistances, times(coupling[0])) is not None and bool(coupling[0, 1:].any())
+    return _ratio(first - resistances, times(coupling[0])) is not None and bool(
+        coupling[0, 1:].any()
+    )
 
 
 def _ratio(vector: np.ndarray, other: np.ndarray) -> complex | None:

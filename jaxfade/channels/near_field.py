@@ -163,7 +163,9 @@ class Scatterers(Model):
             copies = places.reshape(-1, count // given, given, 3)
             fits = bool(np.all(copies == copies[:, :1]))
         if not fits:
-            raise ValueError(f"visible must have a column for each of {count} elements; got {given}")
+            raise ValueError(
+                f"visible must have a column for each of {count} elements; got {given}"
+            )
 
     def _fading_on(self, geometry: Any, tolerance: float) -> Field:
         return DenseField(geometry, self)

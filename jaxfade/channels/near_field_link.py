@@ -100,7 +100,9 @@ def _link(
         if not (receive._is_plain and transmit._is_plain):
             towards = _off_the_poles(normalised(path + detour), receive, transmit)
             kinds = jnp.asarray(transmit._kinds)[chosen, None]
-            ratio *= jnp.sum(receive._own_vectors(towards) * transmit._own_vectors(-towards, kinds), -1)
+            ratio *= jnp.sum(
+                receive._own_vectors(towards) * transmit._own_vectors(-towards, kinds), -1
+            )
         return scaled(phasor(-excess - cycles), ratio)
 
     link = map_in_blocks(columns, jnp.arange(len(far)), _BLOCK_VALUES // len(near)).T

@@ -44,7 +44,9 @@ def load_touchstone(path: PathLike, *, frequency: float | None = None) -> Comple
     s_parameters = np.tensordot(weights, matrices, 1)
     gain = np.linalg.norm(s_parameters, 2)
     if gain > 1.01:
-        warn(f"the array in {path} is not passive: it reflects {gain**2:.3g} times some input power")
+        warn(
+            f"the array in {path} is not passive: it reflects {gain**2:.3g} times some input power"
+        )
     references = weights @ np.broadcast_to(file.z0, matrices.shape[:2])
     impedance = skrf.network.s2z(s_parameters[None], references[None], file.s_def or "power")
     return checks.on_device(impedance[0])

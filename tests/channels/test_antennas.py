@@ -30,7 +30,12 @@ def sphere(order=200):
 
 def half_wave(axis, directions):
     cosine = (directions @ axis)[:, None]
-    return 1.640922377**0.5 * np.cos(np.pi / 2 * cosine) / (1 - cosine**2) * (cosine * directions - axis)
+    return (
+        1.640922377**0.5
+        * np.cos(np.pi / 2 * cosine)
+        / (1 - cosine**2)
+        * (cosine * directions - axis)
+    )
 
 
 def drawn_covariance(field, rows):
@@ -49,9 +54,17 @@ def drawn_covariance(field, rows):
 def test_a_panel_has_the_order_and_the_facing_of_38901():
     panel = jf.Antennas.panel(2, 3, spacing=(0.8, 0.5), pattern=jf.Tr38901Pattern(), slants=[0, 1])
     assert panel.size == 12
-    close(panel._places()[[0, 1, 2, 6]], [[0, -0.5, 0.4], [0, -0.5, -0.4], [0, 0, 0.4], [0, -0.5, 0.4]], 1e-7)
+    close(
+        np.asarray(panel._places())[[0, 1, 2, 6]],
+        [[0, -0.5, 0.4], [0, -0.5, -0.4], [0, 0, 0.4], [0, -0.5, 0.4]],
+        1e-7,
+    )
     close(panel._kinds, [0] * 6 + [1] * 6)
-    close(panel._fields(np.array([1.0, 0, 0])), 10**0.4 * np.array([[1, 0], [np.cos(1), np.sin(1)]]), 1e-5)
+    close(
+        panel._fields(np.array([1.0, 0, 0])),
+        10**0.4 * np.array([[1, 0], [np.cos(1), np.sin(1)]]),
+        1e-5,
+    )
     sideways = jf.CosinePattern(1.0, boresight=(0, 1, 0))
     close(jf.Antennas.panel(1, 1, pattern=sideways).pattern.boresight, [0, 1, 0])
     traced = jax.jit(lambda p: jf.Antennas.panel(1, 1, pattern=p).pattern.boresight)
@@ -77,28 +90,28 @@ def test_a_rotation_turns_polarisation_as_38901_says():
         close(places[1], TURN @ [0, 0.25, 0], 1e-6)
 
 
-def test_short_dipoles_sample_the_electric_field():
+def test_short_dipoles_sample_the_electric_field(x64):
     places = np.array([[0, 0, 0], [0.1, 0, 0], [0.25, 0, 0], [0.5, 0, 0], LAG])
     array = jf.Antennas(places, pattern=jf.Dipole(TRIPLE, short=True))
     blocks = np.asarray(jf.correlation_matrix(ISO, array)).reshape(3, 5, 3, 5)[..., 0]
-    close(blocks[:, 0], np.eye(3), 3e-6)
-    close(blocks[0, 1:4, 0], [0.961074, 0.774037, 0.303964], 3e-6)
-    close(blocks[1, 1:4, 1], [0.922697, 0.567911, -0.151982], 3e-6)
-    close(blocks[:, 4], tensor(2 * np.pi * LAG), 3e-6)
+    close(blocks[:, 0], np.eye(3), 1e-12)
+    close(blocks[0, 1:4, 0], [0.961074, 0.774037, 0.303964], 1e-6)
+    close(blocks[1, 1:4, 1], [0.922697, 0.567911, -0.151982], 1e-6)
+    close(blocks[:, 4], tensor(2 * np.pi * LAG), 1e-12)
 
     mean = unit(0.5, 0.3)
     matrix = np.asarray(jf.correlation_matrix(jf.VonMisesFisher(mean, 10.0), array))
-    close(matrix[4::5, ::5], 10 / np.sinh(10) * tensor(2 * np.pi * LAG - 10j * mean), 5e-6)
-    close(matrix[4, 0], -0.908113848 + 0.2495653502j, 5e-6)
+    close(matrix[4::5, ::5], 10 / np.sinh(10) * tensor(2 * np.pi * LAG - 10j * mean), 1e-11)
+    close(matrix[4, 0], -0.908113848 + 0.2495653502j, 1e-9)
 
 
 @pytest.mark.parametrize(
     ("short", "expected"), [(True, [0.707107, 0.401574]), (False, [0.704951, 0.402382])]
 )
-def test_dipoles_45_degrees_apart(short, expected):
+def test_dipoles_45_degrees_apart(short, expected, x64):
     dipoles = jf.Dipole([[0, 0, 1], [1, 0, 1], [1, 0, 1]], short=short)
     matrix = jf.correlation_matrix(ISO, jf.Antennas([[0.0], [0.0], [0.25]], pattern=dipoles))
-    close(np.asarray(matrix)[:, 0], [1, *expected], 3e-6)
+    close(np.asarray(matrix)[:, 0], [1, *expected], 1e-6)
 
 
 def test_the_38901_element_keeps_its_mean_gain():
@@ -111,7 +124,9 @@ def test_the_38901_element_keeps_its_mean_gain():
     close(matrix[[2, 1], 0] / matrix[0, 0], patterned, 5e-5)
 
 
-@pytest.mark.parametrize("places", [np.array([[0, 0], [1.3, 0.4]]), jf.Grid((13, 10), 0.2).positions()])
+@pytest.mark.parametrize(
+    "places", [np.array([[0, 0], [1.3, 0.4]]), jf.Grid((13, 10), 0.2).positions()]
+)
 def test_turned_half_wave_dipoles_in_a_cluster_match_a_direct_sum(places):
     """The larger array takes the route through distinct lags."""
     axes, mean = np.array([[0, 0.6, 0.8], [1, 0, 0]]), unit(1.0, 2.0)
@@ -121,11 +136,15 @@ def test_turned_half_wave_dipoles_in_a_cluster_match_a_direct_sum(places):
     phases = np.exp(2j * np.pi * places @ TURN[:, :2].T @ directions.T)
     columns = np.concatenate([phases[..., None] * half_wave(TURN @ a, directions) for a in axes])
     columns = (columns * np.sqrt(weights / weights.sum())[:, None]).reshape(len(columns), -1)
-    close(jf.correlation_matrix(jf.VonMisesFisher(mean, 5.0), array), columns @ columns.conj().T, 1e-5)
+    close(
+        jf.correlation_matrix(jf.VonMisesFisher(mean, 5.0), array), columns @ columns.conj().T, 1e-5
+    )
 
 
 def test_the_edge_of_a_turned_pattern_costs_no_accuracy():
-    hemisphere = jf.Antennas.panel(1, 2, pattern=jf.CosinePattern(0.0), spacing=0.3, rotation=ANGLES)
+    hemisphere = jf.Antennas.panel(
+        1, 2, pattern=jf.CosinePattern(0.0), spacing=0.3, rotation=ANGLES
+    )
     close(jf.correlation_matrix(ISO, hemisphere)[0], [1, np.sinc(0.6)], 3e-6)
     # Half the horizon lies in front, at gain 2.
     close(jf.correlation_matrix(jf.Isotropic2D(), hemisphere)[0, 0], 1, 2e-3)
@@ -142,7 +161,9 @@ def test_fading_draws_the_matrix_and_serves_as_the_end_of_a_link():
     coupling = np.eye(6) + 0.3j * np.eye(6, k=1)
     array = jf.Antennas([[0, 0, 0], LAG], pattern=jf.Dipole(TRIPLE), coupling=coupling)
     field = jf.fading(array)
-    bare = np.asarray(jf.correlation_matrix(ISO, jf.Antennas(array.positions, pattern=array.pattern)))
+    bare = np.asarray(
+        jf.correlation_matrix(ISO, jf.Antennas(array.positions, pattern=array.pattern))
+    )
     assert_covariance(field.sample(key(), (20_000,)), coupling @ bare @ coupling.conj().T)
     assert jf.MimoChannel(field, field).sample(key()).shape == (6, 6)
     upright = np.array([0, 0, 0, 0, 1, np.exp(0.6j * np.pi)]) * 1.640922377**0.5
@@ -154,7 +175,11 @@ def test_a_large_array_is_drawn_as_waves_within_the_tolerance():
     scene = jf.Mixture([jf.VonMisesFisher(unit(1.0, 2.0), 5.0), jf.VonMises(1.0, 3.0)])
     field, rows = jf.fading(panel, scene, tolerance=1e-4), [0, 500, 1082]
     assert field.waves is not None
-    close(drawn_covariance(field, rows), np.asarray(jf.correlation_matrix(scene, panel))[:, rows], 1e-4)
+    close(
+        drawn_covariance(field, rows),
+        np.asarray(jf.correlation_matrix(scene, panel))[:, rows],
+        1e-4,
+    )
 
 
 def test_gradients_reach_positions_rotation_and_axes():

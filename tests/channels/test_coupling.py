@@ -31,14 +31,14 @@ def induced_emf(across, along):
         (0.5, -12.5321 - 29.9286j, -0.171368, 0.951809, -0.008270),
     ],
 )
-def test_a_loaded_pair(distance, mutual, ratio, power, correlation):
+def test_a_loaded_pair(distance, mutual, ratio, power, correlation, x64):
     pair = jf.Grid(2, distance)
     z = np.asarray(jf.dipole_impedance(pair))
     close(z, [[Z11, mutual], [mutual, Z11]], 1e-4)
     close(z[0, 1].real / z[0, 0].real, ratio, 1e-6)
     array = jf.Antennas(pair, pattern=jf.Dipole(), coupling=jf.coupling_matrix(z, np.conj(Z11)))
     matrix = np.asarray(jf.correlation_matrix(ISO, array))
-    close([matrix[0, 0], matrix[0, 1] / matrix[0, 0]], [power, correlation], 3e-6)
+    close([matrix[0, 0], matrix[0, 1] / matrix[0, 0]], [power, correlation], 1e-6)
 
 
 def test_staggered_and_collinear_dipoles_match_the_integral():
@@ -55,7 +55,9 @@ def test_staggered_and_collinear_dipoles_match_the_integral():
 
 
 def test_resistance_is_isotropic_correlation(x64):
-    array = jf.Antennas(SCATTERED, pattern=jf.Dipole((0.1, 0.3, 1)), slants=[0.2], rotation=(1, 1, 1))
+    array = jf.Antennas(
+        SCATTERED, pattern=jf.Dipole((0.1, 0.3, 1)), slants=[0.2], rotation=(1, 1, 1)
+    )
     z = np.asarray(jf.dipole_impedance(array))
     close(jf.correlation_matrix(ISO, array), z.real / z[0, 0].real, 1e-12)
 
@@ -73,15 +75,17 @@ def test_gradients_pass_through_impedance_loading_and_matching(x64):
 def test_unequal_ports_solve_the_circuit():
     z, loads = np.array([[50 + 9j, 20j], [20j, 80]]), np.array([30, 90 - 5j])
     open_circuit = np.array([1, 2j])
-    alone = loads * open_circuit / (np.diag(z) + loads)
+    alone = loads / (np.diag(z) + loads)
     together = loads * np.linalg.solve(z + np.diag(loads), open_circuit)
-    close(jf.coupling_matrix(z, loads) @ alone, together, 1e-6)
+    close(jf.coupling_matrix(z, loads) @ open_circuit, together / alone, 1e-6)
 
 
 def test_loss_bounds_the_endfire_gain(x64):
     line = jf.Grid(4, 0.1)
     for loss, gain in [(0.0, 15.4961011), (0.01, 6.315099322)]:
-        array = jf.Antennas(line, coupling=jf.matching_matrix(sinc(pair_differences(line.positions())), loss))
+        array = jf.Antennas(
+            line, coupling=jf.matching_matrix(sinc(pair_differences(line.positions())), loss)
+        )
         close(np.trace(jf.correlation_matrix(jf.PlaneWave([1, 0, 0]), array)), gain, 1e-6)
 
 
@@ -92,7 +96,9 @@ def test_matching_refuses_what_rounding_decides():
     assert np.isnan(jax.jit(jf.matching_matrix)(matrix, 0.0)).all()
 
 
-@pytest.mark.parametrize(("side", "power"), [(4, 15.7966), (8, 32.5684), (16, 39.2633), (32, 44.6072)])
+@pytest.mark.parametrize(
+    ("side", "power"), [(4, 15.7966), (8, 32.5684), (16, 39.2633), (32, 44.6072)]
+)
 def test_a_matched_aperture_gathers_bounded_power(side, power):
     grid = jf.Grid((side, side), 2 / side)
     matrix = np.asarray(jf.correlation_matrix(ISO, grid)).real
@@ -116,7 +122,11 @@ def test_elements_that_share_an_aperture_are_passive():
 def test_dipole_impedances_need_dipoles(count):
     line = jf.Grid(count, 0.2)
     z = jf.dipole_impedance(line)
-    made = [jf.coupling_matrix(z, 50), jf.coupling_matrix(z, np.conj(Z11)), jf.matching_matrix(z, 0.01)]
+    made = [
+        jf.coupling_matrix(z, 50),
+        jf.coupling_matrix(z, np.conj(Z11)),
+        jf.matching_matrix(z, 0.01),
+    ]
     for coupling in made:
         jf.Antennas(line, pattern=jf.Dipole(), coupling=coupling)
         for pattern in (None, jf.Tr38901Pattern(), jf.Dipole(short=True), jf.Dipole((1, 0, 1))):
@@ -148,7 +158,11 @@ def test_s_parameters_from_arrays_and_files(tmp_path):
     rows = [" ".join(f"{v.real} {v.imag}" for v in matrix.T.ravel()) for matrix in s]
     path = tmp_path / "pair.s2p"
     path.write_text(f"! a pair\n# GHz S RI R 75\n3 {rows[0]}\n4 {rows[1]}\n")
-    close(jf.load_touchstone(path, frequency=3.25e9), jf.impedance_from_s(0.75 * s[0] + 0.25 * s[1], 75), 1e-4)
+    close(
+        jf.load_touchstone(path, frequency=3.25e9),
+        jf.impedance_from_s(0.75 * s[0] + 0.25 * s[1], 75),
+        1e-4,
+    )
     with pytest.raises(ValueError, match=r"3e\+09 to 4e\+09 Hz; got 3.5"):
         jf.load_touchstone(path, frequency=3.5)
     with pytest.raises(ValueError, match="frequency must be given"):
