@@ -1,9 +1,14 @@
 from . import plot
 from .channels.antennas import Antennas
+from .channels.coupling import coupling_matrix, impedance_from_s, matching_matrix
+from .channels.coupling_dipoles import dipole_impedance
 from .channels.elements import Dipole
 from .channels.link import Channel
+from .channels.near_field import Scatterers
+from .channels.near_field_link import line_of_sight
 from .channels.profile import Cluster, Profile
 from .channels.rays import Rays
+from .channels.surfaces import cascade
 from .channels.tr38901 import cdl, tdl
 from .core.devices import device_mesh
 from .core.field import Field
@@ -37,6 +42,7 @@ from .inference.rician_model import RicianModel
 from .io.channels import load_channels
 from .io.measurements import load_correlation, load_drive_test
 from .io.models import load_model, save_model
+from .io.touchstone import load_touchstone
 from .metrics.capacity import capacity, effective_degrees_of_freedom, water_filling_capacity
 from .metrics.distribution import histogram, outage
 from .models.custom import CustomFactor
@@ -99,6 +105,7 @@ __all__ = [
     "Rician",
     "RicianModel",
     "RsriField",
+    "Scatterers",
     "ShadowMap",
     "ShadowingFit",
     "Stacked",
@@ -109,11 +116,14 @@ __all__ = [
     "WoldField",
     "angles",
     "capacity",
+    "cascade",
     "cdl",
     "check_rsri_covariance",
     "correlation_matrix",
+    "coupling_matrix",
     "cramer_rao",
     "device_mesh",
+    "dipole_impedance",
     "direction",
     "effective_degrees_of_freedom",
     "empirical_correlation",
@@ -125,12 +135,16 @@ __all__ = [
     "fit_shadowing",
     "fit_wold",
     "histogram",
+    "impedance_from_s",
     "lattice_variances",
+    "line_of_sight",
     "load_channels",
     "load_correlation",
     "load_drive_test",
     "load_model",
+    "load_touchstone",
     "log_likelihood",
+    "matching_matrix",
     "monte_carlo",
     "outage",
     "plot",
