@@ -11,6 +11,7 @@ import jaxfade
 
 jax.config.update("jax_num_cpu_devices", 4)
 os.environ["MPLBACKEND"] = "agg"
+os.environ["JAXFADE_NO_CACHE"] = "1"
 
 
 def pytest_addoption(parser):

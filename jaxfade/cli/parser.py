@@ -47,5 +47,8 @@ def build_parser() -> argparse.ArgumentParser:
         )
         describe(command.add_argument)
         command.add_argument("--json", action="store_true", help="print the result as JSON")
+        command.add_argument(
+            "--no-cache", action="store_true", help="do not keep compiled programs on disk"
+        )
         command.set_defaults(run=run)
     return parser

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfade.core import checks
+from jaxfade.core.warn import UnitWarning, warn
 
 SPEED_OF_LIGHT = 299_792_458.0
 MAX_GRID_POINTS = 2**28
@@ -93,7 +94,14 @@ class Grid:
 def wavelength(frequency: float) -> float:
     """The wavelength in metres at a carrier frequency in hertz."""
     # Nobody's carrier is below a kilohertz, but many write 3.5 for 3.5 GHz.
-    return SPEED_OF_LIGHT / checks.setting("frequency (in hertz)", frequency, minimum=1e3)
+    hertz = checks.setting("frequency (in hertz)", frequency, minimum=1e3)
+    if hertz < 1e6:
+        warn(
+            f"frequency is in hertz, and {hertz:g} has a wavelength of "
+            f"{SPEED_OF_LIGHT / hertz:,.0f} m; if it is in megahertz, pass {hertz:g}e6",
+            UnitWarning,
+        )
+    return SPEED_OF_LIGHT / hertz
 
 
 def product_points(axes: Sequence[np.ndarray]) -> Float[np.ndarray, "*shape d"]:

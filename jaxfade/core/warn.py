@@ -22,6 +22,10 @@ class NotFiniteWarning(JaxfadeWarning, RuntimeWarning):
     """Values were NaN or infinite. Filters for NumPy's warnings of the same kind catch it too."""
 
 
+class UnitWarning(JaxfadeWarning):
+    """A value is implausible in the unit that its argument has."""
+
+
 def _is_library(frame: FrameType) -> bool:
     return str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES
 

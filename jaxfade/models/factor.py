@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfade.core import checks
+from jaxfade.core import checks, units
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import standard_numerics
 from jaxfade.models.quadrature import Rule, Waves
@@ -84,21 +84,28 @@ def resolution(factor: Factor, requested: float | None, default: float) -> float
 
 @standard_numerics
 def direction(
-    zenith: Float[ArrayLike, "..."], azimuth: Float[ArrayLike, "..."] = 0.0
+    zenith: Float[ArrayLike, "..."] | None = None,
+    azimuth: Float[ArrayLike, "..."] | None = None,
+    *,
+    zenith_deg: Float[ArrayLike, "..."] | None = None,
+    azimuth_deg: Float[ArrayLike, "..."] | None = None,
 ) -> Float[Array, "... 3"]:
     """The unit vector (sin z cos a, sin z sin a, cos z).
 
     Args:
         zenith: Radians from +z, which is broadside to a planar grid.
-        azimuth: Radians from +x towards +y. It broadcasts against `zenith`.
+        azimuth: Radians from +x towards +y, by default 0. It broadcasts against `zenith`.
+        zenith_deg: Degrees, in place of `zenith`.
+        azimuth_deg: Degrees, in place of `azimuth`.
 
     Examples:
         >>> print(jf.direction(zenith=0.0, azimuth=0.0))
         [0. 0. 1.]
     """
-    angles = [checks.numbers("zenith", zenith), checks.numbers("azimuth", azimuth)]
-    checks.finite("zenith", angles[0])
-    checks.finite("azimuth", angles[1])
+    angles = [
+        units.angle("zenith", zenith, zenith_deg),
+        units.angle("azimuth", azimuth, azimuth_deg, default=0.0),
+    ]
     xp: Any = np if all(isinstance(angle, np.ndarray) for angle in angles) else jnp
     down, around = xp.broadcast_arrays(*angles)
     parts = [xp.sin(down) * xp.cos(around), xp.sin(down) * xp.sin(around), xp.cos(down)]
@@ -119,6 +126,27 @@ def angles(
     return jnp.arctan2(jnp.hypot(x, y), z), jnp.arctan2(y, x)
 
 
-def spread_parameter(spread: Any) -> Array:
+def angles_deg(
+    direction: Float[ArrayLike, "*shape 3"],
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """`angles` in degrees.
+
+    Examples:
+        >>> [round(float(a)) for a in jf.angles_deg(jf.direction(zenith_deg=30, azimuth_deg=45))]
+        [30, 45]
+    """
+    zenith, azimuth = angles(direction)
+    return jnp.degrees(zenith), jnp.degrees(azimuth)
+
+
+def azimuth_parameter(azimuth: Any, azimuth_deg: Any) -> Array:
+    """One azimuth in radians."""
+    return checks.parameter("azimuth", units.angle("azimuth", azimuth, azimuth_deg))
+
+
+def spread_parameter(spread: Any, spread_deg: Any = None) -> Array:
     """An angular standard deviation in radians."""
-    return checks.parameter("spread (in radians)", spread, minimum=1e-6, maximum=math.pi + 1e-6)
+    if spread is None or spread_deg is not None:
+        spread = units.angle("spread", spread, spread_deg)
+    name = "spread (in radians; spread_deg takes degrees)"
+    return checks.parameter(name, spread, minimum=1e-6, maximum=math.pi + 1e-6)

@@ -15,6 +15,7 @@ from jaxfade.core.warn import warn
 from jaxfade.core.wave_sum import covariance_of, evaluator_at
 from jaxfade.models.factor import Factor
 from jaxfade.models.quadrature import SphereRule
+from jaxfade.models.reading import opened, opening
 
 DEFAULT_MAX_LAG = 16.0
 DEFAULT_MAX_CONCENTRATION = 256.0
@@ -22,6 +23,7 @@ _FINEST_TRIED = 2.0**18
 _ROUGH_TOLERANCE = 3e-5
 
 
+@opening
 @compiled("nodes")
 def integrate(
     factor: Factor, nodes: SphereRule, lags: Float[Array, "*shape d"]
@@ -73,7 +75,8 @@ class IntegratedFactor(Factor):
         return True
 
     def _resolved_for(self, longest_lag: float | None) -> Self:
-        return self if longest_lag is None else self._replace(max_lag=rounded_reach(longest_lag))
+        reach = self.max_lag if longest_lag is None else rounded_reach(longest_lag)
+        return opened(self._replace(max_lag=reach))
 
     def _correlation(self, lags: Float[Array, "*shape d"]) -> Complex[Array, "*shape"]:
         reach, tolerance = self.max_lag, max(10 * epsilon(), 1e-12)
@@ -96,9 +99,12 @@ class RoughFactor(IntegratedFactor):
     def _sharpness(self, at_least: float) -> float:
         return self.max_concentration
 
-    def _calibrate(self, complaint: str) -> None:
-        """Raise `max_concentration` as far as the concrete function needs."""
-        chosen, error = refine(self, self.max_concentration, 3**0.5, 2**0.5, _ROUGH_TOLERANCE)
+    def _refined(self) -> tuple[float, float]:
+        return refine(self, self.max_concentration, 3**0.5, 2**0.5, _ROUGH_TOLERANCE)
+
+    def _calibrate(self, complaint: str) -> bool:
+        """Raise `max_concentration` as far as the concrete function needs. True if it warned."""
+        chosen, error = self._refined()
         if math.isnan(error):
             raise ValueError(complaint)
         if error > 1e-3:
@@ -107,3 +113,4 @@ class RoughFactor(IntegratedFactor):
                 f"to about {error:.0e}; smooth it, or use PlaneWave for a single direction"
             )
         vars(self)["max_concentration"] = chosen
+        return error > 1e-3

@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-from jaxfade.core import checks
+from jaxfade.core import checks, units
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import nan_unless, negligible, real_dtype, safe_sqrt
 from jaxfade.core.pytree import Domain, leaf, static
 from jaxfade.models.custom import custom_parameters
+from jaxfade.models.reading import Reading, opened
 
 MIN_SMOOTHNESS, MAX_SMOOTHNESS = 0.1, 1000.0
+# A custom function is tried on lags of up to this many coordinates, to see what it reads.
+_MOST_DIMENSIONS = 16
 
 
 class RadialKernel(Model):
@@ -25,7 +28,15 @@ class RadialKernel(Model):
     rotation: Float[Array, ""] | None
     axes: Float[Array, "d d"] | None = leaf(Domain.KNOWN)
 
-    def __init__(self, length: ArrayLike, rotation: ArrayLike | None = None) -> None:
+    def __init__(
+        self,
+        length: ArrayLike,
+        rotation: ArrayLike | None = None,
+        *,
+        rotation_deg: ArrayLike | None = None,
+    ) -> None:
+        if rotation is not None or rotation_deg is not None:
+            rotation = units.angle("rotation", rotation, rotation_deg)
         super().__init__(**_geometry(length, rotation))
 
     def _profile(self, squared: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -82,6 +93,7 @@ class Exponential(RadialKernel):
         length: The 1/e distance, in the unit of the lags. One number, or one an axis.
         rotation: Turns those axes: radians from +x towards +y, or an orthogonal matrix with the
             axes as its columns. Fits adjust an angle, but not a matrix.
+        rotation_deg: The angle in degrees, in place of `rotation`.
 
     Examples:
         >>> print(f"{jf.Exponential(20.0).correlation([12.0, 16.0]):.4f}")
@@ -124,6 +136,7 @@ class Matern(RadialKernel):
         smoothness: v, from 0.1 to 1,000. It gives `Exponential` at 1/2 and tends to `Gaussian`.
             It is differentiable like any other parameter.
         rotation: As for `Exponential`.
+        rotation_deg: Likewise.
 
     Examples:
         >>> print(f"{jf.Matern(20.0, smoothness=0.5).correlation([20.0]):.4f}")
@@ -133,9 +146,14 @@ class Matern(RadialKernel):
     smoothness: Float[Array, ""] = leaf(Domain.POSITIVE)
 
     def __init__(
-        self, length: ArrayLike, smoothness: ArrayLike, rotation: ArrayLike | None = None
+        self,
+        length: ArrayLike,
+        smoothness: ArrayLike,
+        rotation: ArrayLike | None = None,
+        *,
+        rotation_deg: ArrayLike | None = None,
     ) -> None:
-        super().__init__(length, rotation)
+        super().__init__(length, rotation, rotation_deg=rotation_deg)
         vars(self)["smoothness"] = checks.parameter(
             "smoothness", smoothness, minimum=MIN_SMOOTHNESS, maximum=MAX_SMOOTHNESS
         )
@@ -179,7 +197,8 @@ class CustomKernel(Model):
 
     Args:
         function: `function(params, lags)` maps lags (..., d) to values (...). It must be positive
-            semi-definite. It is static, so define it once to avoid recompiling.
+            semi-definite. The model keeps whatever else it reads as it is now. Define it once to
+            avoid recompiling.
         params: A pytree of arrays, which gradients and fits act on.
 
     Examples:
@@ -191,17 +210,23 @@ class CustomKernel(Model):
 
     function: Callable[[PyTree, Array], Array] = static()
     params: PyTree
+    reading: Reading
 
     def __init__(
         self,
         function: Callable[[PyTree, Float[Array, "*shape d"]], Inexact[Array, "*shape"]],
         params: PyTree = None,
     ) -> None:
-        super().__init__(function=function, params=custom_parameters(function, params, "lags"))
+        arrays = custom_parameters(function, params, "lags")
+        reading = Reading(function, arrays, range(1, _MOST_DIMENSIONS + 1))
+        super().__init__(function=function, params=arrays, reading=reading)
+
+    def _resolved_for(self, longest_lag: float | None) -> Self:
+        return opened(self)
 
     def _correlation(self, lags: Float[Array, "*shape d"]) -> Inexact[Array, "*shape"]:
         listed = jnp.pad(lags.reshape(-1, lags.shape[-1]), [(1, 0), (0, 0)])
-        values = jnp.asarray(self.function(self.params, listed))
+        values = self.reading.call(self.function, self.params, listed)
         if values.shape != (len(listed),):
             raise ValueError(
                 f"function must give one value a lag, shape {(len(listed),)}; got {values.shape}"

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from jaxfade.core import checks
+from jaxfade.core import checks, units
 from jaxfade.core.model import Model, check_model
 from jaxfade.core.numerics import nan_unless
 from jaxfade.core.pytree import Domain, leaf
@@ -21,6 +21,7 @@ class Mixture(Factor):
     Args:
         components: A list of models.
         weights: One non-negative share of the power each, scaled to sum to 1. Equal by default.
+        weights_db: The shares in decibels, in place of `weights`.
 
     Examples:
         >>> cluster = jf.VonMisesFisher(jf.direction(0.5), 40.0)
@@ -32,14 +33,18 @@ class Mixture(Factor):
     weights: Float[Array, " components"] = leaf(Domain.SIMPLEX)
 
     def __init__(
-        self, components: Sequence[Model], weights: Float[ArrayLike, " components"] | None = None
+        self,
+        components: Sequence[Model],
+        weights: Float[ArrayLike, " components"] | None = None,
+        *,
+        weights_db: Float[ArrayLike, " components"] | None = None,
     ) -> None:
         checks.instance("components", components, list | tuple, "a list of models")
         if not components:
             raise ValueError("components must hold at least one model; got none")
         for index, component in enumerate(components):
             check_model(f"components[{index}]", component)
-        shares = checks.numbers("weights", np.ones(len(components)) if weights is None else weights)
+        shares = units.ratio("weights", weights, weights_db, default=np.ones(len(components)))
         if shares.shape != (len(components),):
             raise ValueError(
                 f"weights must have one entry for each of {len(components)} components; "

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxfade.core import checks
 from jaxfade.core.numerics import nan_unless
 from jaxfade.core.pytree import Domain, leaf, static
-from jaxfade.models.factor import MAX_CONCENTRATION, Factor, spread_parameter
+from jaxfade.models.factor import MAX_CONCENTRATION, Factor, azimuth_parameter, spread_parameter
 from jaxfade.models.integrated import DEFAULT_MAX_LAG, IntegratedFactor
 from jaxfade.models.quadrature import Rule, Waves, gauss_legendre
 from jaxfade.models.special import cluster_shift, scaled_i0, scaled_i0_at_zero_lag
@@ -98,6 +98,7 @@ class VonMises(RingFactor):
     Args:
         azimuth: Radians from +x towards +y.
         concentration: a, from 0 (`Isotropic2D`) upwards.
+        azimuth_deg: Degrees, in place of `azimuth`.
 
     Examples:
         >>> print(f"{abs(jf.VonMises(np.pi / 2, 20.0).correlation([0.5])):.3f}")
@@ -107,24 +108,37 @@ class VonMises(RingFactor):
     azimuth: Float[Array, ""]
     concentration: Float[Array, ""] = leaf(Domain.POSITIVE)
 
-    def __init__(self, azimuth: ArrayLike, concentration: ArrayLike) -> None:
+    def __init__(
+        self,
+        azimuth: ArrayLike | None = None,
+        concentration: ArrayLike | None = None,
+        *,
+        azimuth_deg: ArrayLike | None = None,
+    ) -> None:
         super().__init__(
-            azimuth=checks.parameter("azimuth", azimuth),
+            azimuth=azimuth_parameter(azimuth, azimuth_deg),
             concentration=checks.parameter(
                 "concentration", concentration, minimum=0, maximum=MAX_CONCENTRATION
             ),
         )
 
     @classmethod
-    def from_spread(cls, azimuth: ArrayLike, spread: ArrayLike) -> Self:
-        """The cluster of concentration 1 / spread^2, with `spread` in radians.
+    def from_spread(
+        cls,
+        azimuth: ArrayLike | None = None,
+        spread: ArrayLike | None = None,
+        *,
+        azimuth_deg: ArrayLike | None = None,
+        spread_deg: ArrayLike | None = None,
+    ) -> Self:
+        """The cluster of concentration 1 / spread^2, with angles in radians or, as `_deg`, degrees.
 
         Examples:
             >>> round(float(jf.VonMises.from_spread(0.0, 0.1).concentration))
             100
         """
-        checked = spread_parameter(spread)
-        return cls(azimuth, nan_unless(checked > 0, checked**-2))
+        checked = spread_parameter(spread, spread_deg)
+        return cls(azimuth, nan_unless(checked > 0, checked**-2), azimuth_deg=azimuth_deg)
 
     def _support(self) -> tuple[Array, Array]:
         return self.azimuth, jnp.pi / jnp.sqrt(jnp.maximum(2 * self.concentration / _TAIL, 1))
@@ -152,9 +166,11 @@ class LocalScattering(RingFactor, IntegratedFactor):
         spread: The deviation's standard deviation in radians, up to pi.
         distribution: "gaussian" or "laplacian".
         max_lag: The longest traced lag, up to 2,048 wavelengths. Longer ones give NaN.
+        azimuth_deg: Degrees, in place of `azimuth`.
+        spread_deg: Degrees, in place of `spread`.
 
     Examples:
-        >>> factor = jf.LocalScattering(np.radians(90 - 30), np.radians(10))
+        >>> factor = jf.LocalScattering(azimuth_deg=90 - 30, spread_deg=10)
         >>> print(f"{factor.correlation([0.5]):.4f}")
         0.0168+0.8957j
     """
@@ -165,19 +181,21 @@ class LocalScattering(RingFactor, IntegratedFactor):
 
     def __init__(
         self,
-        azimuth: ArrayLike,
-        spread: ArrayLike,
+        azimuth: ArrayLike | None = None,
+        spread: ArrayLike | None = None,
         distribution: str = "gaussian",
         *,
         max_lag: float = 4 * DEFAULT_MAX_LAG,
+        azimuth_deg: ArrayLike | None = None,
+        spread_deg: ArrayLike | None = None,
     ) -> None:
         if distribution not in ("gaussian", "laplacian"):
             raise ValueError(
                 f"distribution must be 'gaussian' or 'laplacian'; got {distribution!r}"
             )
         super().__init__(
-            azimuth=checks.parameter("azimuth", azimuth),
-            spread=spread_parameter(spread),
+            azimuth=azimuth_parameter(azimuth, azimuth_deg),
+            spread=spread_parameter(spread, spread_deg),
             distribution=distribution,
             max_lag=checks.setting("max_lag", max_lag, above=0),
         )

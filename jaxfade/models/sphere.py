@@ -69,16 +69,23 @@ class VonMisesFisher(Factor):
         )
 
     @classmethod
-    def from_spread(cls, direction: Float[ArrayLike, "3"], spread: ArrayLike) -> Self:
+    def from_spread(
+        cls,
+        direction: Float[ArrayLike, "3"],
+        spread: ArrayLike | None = None,
+        *,
+        spread_deg: ArrayLike | None = None,
+    ) -> Self:
         """The cluster of concentration 1 / spread^2.
 
         While it is narrow, `spread` is its standard deviation in radians along any one axis.
+        `spread_deg` gives it in degrees instead.
 
         Examples:
             >>> round(float(jf.VonMisesFisher.from_spread([0, 0, 1], 0.1).concentration))
             100
         """
-        checked = spread_parameter(spread)
+        checked = spread_parameter(spread, spread_deg)
         return cls(direction, nan_unless(checked > 0, checked**-2))
 
     @property
