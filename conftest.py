@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxfade
+from jaxfade.core import link_record
 
 jax.config.update("jax_num_cpu_devices", 4)
 os.environ["MPLBACKEND"] = "agg"
@@ -36,6 +37,7 @@ def _workspace(doctest_namespace, tmp_path, monkeypatch):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jf=jaxfade)
     monkeypatch.setenv("PYTHONPATH", os.path.dirname(__file__), prepend=os.pathsep)
     monkeypatch.chdir(tmp_path)
+    link_record.REDUCED.clear()
 
 
 @pytest.fixture

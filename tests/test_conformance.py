@@ -16,6 +16,8 @@ from tests.catalogue.basics import PLACES, PLANE, cluster
 from tests.helpers import close, key
 
 VALUES = np.array([1.5, 2.5], np.float32)
+# Scatterers has no correlation by lag, and meets the same checks in its own tests.
+NOT_BY_LAG = (jf.Model, jf.Scatterers)
 CONSTANT = (jf.Isotropic, jf.Isotropic2D)
 
 
@@ -50,7 +52,7 @@ def check_transformations(function, smooth=True):
 
 def test_the_catalogue_is_complete():
     public = [item for item in map(jf.__getattr__, jf.__all__) if isinstance(item, type)]
-    assert {kind for kind in public if issubclass(kind, jf.Model)} == {*MODELS, jf.Model}
+    assert {kind for kind in public if issubclass(kind, jf.Model)} == {*MODELS, *NOT_BY_LAG}
     assert {kind for kind in public if issubclass(kind, jf.Field)} == {*FIELDS, jf.Field}
 
 

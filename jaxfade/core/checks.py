@@ -177,7 +177,7 @@ def batch_of(name: str, value: Any, *, complex_ok: bool = False, finite_only: bo
         value = on_device(numbers(name, value, complex_ok=complex_ok))
     array = value.astype(complex_dtype() if jnp.iscomplexobj(value) else real_dtype())
     known = jax.lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array
-    if finite_only and is_concrete(known) and not _all_finite(known):
+    if finite_only and is_concrete(known) and not eagerly(_all_finite, known):
         if known.is_fully_addressable:
             finite(name, known)
         raise ValueError(f"{name} must be finite; got NaN or infinity")

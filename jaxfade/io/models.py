@@ -2,9 +2,11 @@
 
 Format 1 is {"format": "jaxfade-model", "version": 1, "model": M}. M holds the class's name as
 "type" and its constructor's arguments by name. A complex value is {"real": ..., "imag": ...}.
+An argument that is left out takes its default.
 """
 
 import json
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,11 +14,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfade.channels.antennas import Antennas
+from jaxfade.channels.elements import Dipole
+from jaxfade.channels.near_field import Scatterers
+from jaxfade.channels.profile import Cluster, Profile
+from jaxfade.channels.rays import Rays
 from jaxfade.core import checks
 from jaxfade.core.atomic import PathLike, atomic_write, check_path
 from jaxfade.core.model import Model
 from jaxfade.core.pytree import is_concrete
+from jaxfade.core.warn import UnitWarning
 from jaxfade.fields.wold import WoldField
+from jaxfade.inference.rician_model import RicianModel
 from jaxfade.models.custom import CustomFactor
 from jaxfade.models.kernels import CustomKernel, Exponential, Gaussian, Matern
 from jaxfade.models.mixture import Mixture
@@ -37,7 +46,7 @@ _ARGUMENTS: dict[type, str] = {
     Patterned: "factor pattern max_concentration max_lag",
     CosinePattern: "exponent boresight",
     Tr38901Pattern: "boresight up",
-    CustomFactor: "function params max_concentration max_lag",
+    CustomFactor: "function params max_concentration max_lag peaks",
     Exponential: "length rotation",
     Gaussian: "length rotation",
     Matern: "length smoothness rotation",
@@ -46,10 +55,23 @@ _ARGUMENTS: dict[type, str] = {
     MovingAverage: "taps real_variance imag_variance",
     Evanescent: "slope frequency taps real_variance imag_variance",
     Harmonic: "amplitude frequency",
+    RicianModel: "scatter direction k_factor",
+    Scatterers: "positions powers visible",
+    Rays: "zenith azimuth zenith_spread azimuth_spread",
+    Cluster: "receive transmit power delay xpr specular jakes",
+    Profile: "clusters swapped",
+    Dipole: "axis short",
+    Antennas: "positions pattern slants rotation coupling max_lag max_concentration",
 }
 _TYPES = {kind.__name__: kind for kind in _ARGUMENTS}
 # Constructors rescale these, which could move their last bit.
-_RESCALED = ("direction", "weights", "boresight", "up")
+_RESCALED = ("direction", "weights", "boresight", "up", "powers", "axis")
+_NESTED, _LISTED = (
+    ("factor", "pattern", "scatter", "receive", "transmit"),
+    ("components", "clusters"),
+)
+
+Saved = Model | WoldField | RicianModel | Profile | Antennas
 
 
 def _numbers(value: Any) -> Any:
@@ -94,10 +116,10 @@ def _decode_params(data: Any) -> Any:
 
 def _encode_argument(model: Any, name: str) -> Any:
     value = getattr(model, name)
-    if name == "components":
+    if name in _LISTED:
         return list(map(encode, value))
-    if name in ("factor", "pattern"):
-        return encode(value)
+    if name in _NESTED:
+        return None if value is None else encode(value)
     if name == "function":
         return getattr(value, "__name__", type(value).__name__)
     if name == "params":
@@ -106,7 +128,7 @@ def _encode_argument(model: Any, name: str) -> Any:
         return None
     if isinstance(value, dict):
         return [{"offset": offset, "value": _numbers(tap)} for offset, tap in value.items()]
-    return _numbers(model.axes if name == "rotation" and value is None else value)
+    return _numbers(getattr(model, "axes", None) if name == "rotation" and value is None else value)
 
 
 def encode(model: Any) -> dict[str, Any]:
@@ -114,6 +136,10 @@ def encode(model: Any) -> dict[str, Any]:
     if type(model) not in _ARGUMENTS:
         raise TypeError(f"model must be one of jaxfade's own models; got {type(model).__name__}")
     arguments = {name: _encode_argument(model, name) for name in _ARGUMENTS[type(model)].split()}
+    # JSON has no infinity.
+    for name, default in (("xpr", np.inf), ("peaks", None)):
+        if name in arguments and arguments[name] == default:
+            del arguments[name]
     return {"type": type(model).__name__, **arguments}
 
 
@@ -123,10 +149,10 @@ def _decode(data: Mapping[str, Any], functions: Mapping[str, Callable[..., Any]]
     kind = _TYPES[data["type"]]
     arguments: dict[str, Any] = {}
     for name, value in data.items():
-        if name == "components":
+        if name in _LISTED:
             arguments[name] = [_decode(part, functions) for part in value]
-        elif name in ("factor", "pattern"):
-            arguments[name] = _decode(value, functions)
+        elif name in _NESTED:
+            arguments[name] = None if value is None else _decode(value, functions)
         elif name == "function":
             if value not in functions:
                 raise ValueError(f"it needs its function: pass functions={{{value!r}: ...}}")
@@ -137,7 +163,10 @@ def _decode(data: Mapping[str, Any], functions: Mapping[str, Callable[..., Any]]
             arguments[name] = {tuple(tap["offset"]): _array(tap["value"]) for tap in value}
         elif name != "type":
             arguments[name] = _array(value)
-    model = kind(**arguments)
+    with warnings.catch_warnings():
+        # A fit may have taken an angle past a full turn.
+        warnings.simplefilter("ignore", UnitWarning)
+        model = kind(**arguments)
     stored = {name: np.array(arguments[name], float) for name in _RESCALED if arguments.get(name)}
     exact = {
         n: v for n, v in stored.items() if np.allclose(v, getattr(model, n), rtol=1e-6, atol=0)
@@ -145,8 +174,8 @@ def _decode(data: Mapping[str, Any], functions: Mapping[str, Callable[..., Any]]
     return model._replace(**{name: checks.on_device(value) for name, value in exact.items()})
 
 
-def save_model(model: Model | WoldField, path: PathLike) -> None:
-    """Write a model or a `WoldField` as versioned JSON, with every digit of its parameters.
+def save_model(model: Saved, path: PathLike) -> None:
+    """Write a model, `Profile`, `Antennas` or `WoldField` as versioned JSON, with every digit.
 
     A custom model's function is stored by name only. A failed write leaves an old file whole.
 
@@ -155,7 +184,7 @@ def save_model(model: Model | WoldField, path: PathLike) -> None:
         >>> float(jf.load_model("model.json").concentration)
         20.0
     """
-    checks.instance("model", model, Model | WoldField, "a model, such as result.model")
+    checks.instance("model", model, Saved, "a model, such as result.model")
     if not is_concrete(model):
         raise TypeError("model must be concrete to be saved; got a traced one")
     document = {"format": FORMAT, "version": VERSION, "model": encode(model)}

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfade.core import checks, units
-from jaxfade.core.model import Model
+from jaxfade.core.model import Model, check_model
 from jaxfade.core.numerics import standard_numerics
 from jaxfade.models.quadrature import Rule, Waves
 
@@ -55,6 +55,8 @@ class Factor(Model):
 
 def check_factor(name: str, factor: Any) -> None:
     """Refuse anything but a spectral factor."""
+    if isinstance(factor, Model):
+        check_model(name, factor)
     if not (isinstance(factor, Model) and factor._is_spectral):
         raise TypeError(
             f"{name} must be a spectral factor, such as Isotropic() or VonMisesFisher(...); got "

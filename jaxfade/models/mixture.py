@@ -1,6 +1,6 @@
 """Weighted sums of models."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxfade.core import checks, units
-from jaxfade.core.model import Model, check_model
+from jaxfade.core.model import Model, PairLags, check_model
 from jaxfade.core.numerics import nan_unless
 from jaxfade.core.pytree import Domain, leaf
 from jaxfade.models.factor import Factor
@@ -43,7 +43,7 @@ class Mixture(Factor):
         if not components:
             raise ValueError("components must hold at least one model; got none")
         for index, component in enumerate(components):
-            check_model(f"components[{index}]", component)
+            check_model(f"components[{index}]", component, stationary=False)
         shares = units.ratio("weights", weights, weights_db, default=np.ones(len(components)))
         if shares.shape != (len(components),):
             raise ValueError(
@@ -91,9 +91,27 @@ class Mixture(Factor):
         parts = tuple(part._resolved_for(longest_lag) for part in self.components)
         return self._replace(components=parts)
 
+    @property
+    def _is_stationary(self) -> bool:
+        return all(part._is_stationary for part in self.components)
+
+    def _weighted(self, values: Iterable[Array]) -> Array:
+        return jnp.asarray(sum(w * value for w, value in zip(self._shares(), values, strict=True)))
+
     def _correlation(self, lags: Float[Array, "*shape d"]) -> Inexact[Array, "*shape"]:
-        parts = zip(self._shares(), self.components, strict=True)
-        return jnp.asarray(sum(share * part._correlation(lags) for share, part in parts))
+        return self._weighted(part._correlation(lags) for part in self.components)
+
+    def _matrix(self, pairs: PairLags) -> Inexact[Array, "n n"]:
+        if self._is_stationary:
+            return super()._matrix(pairs)
+        return self._weighted(part._matrix(pairs) for part in self.components)
+
+    def _between(self, first: Array, second: Array) -> Array:
+        return self._weighted(part._between(first, second) for part in self.components)
+
+    def _check_places(self, places: checks.Numbers) -> None:
+        for part in self.components:
+            part._check_places(places)
 
     def _waves(self, rule: Rule) -> Waves:
         waves = [part._waves(rule) for part in self.components]

@@ -11,8 +11,11 @@ from jaxfade.core.model import Model, check_model
 from jaxfade.core.numerics import compiled
 from jaxfade.inference.parameters import parameters, rebuild
 from jaxfade.inference.result import FitResult
+from jaxfade.inference.rician_model import RicianModel
 from jaxfade.models.factor import Factor, angles, check_factor, direction
+from jaxfade.models.mixture import Mixture
 from jaxfade.models.quadrature import RING_ORDER, Rule, Waves
+from jaxfade.models.sphere import PlaneWave
 from jaxfade.plot.canvas import RANGE_DB, axes_or_new, decibels, show_image
 
 if TYPE_CHECKING:
@@ -57,7 +60,7 @@ def _waves(factor: Factor, directions: Any, areas: Any) -> Waves:
     return factor._waves(Rule(directions, areas, np.inf, 4 * RING_ORDER))
 
 
-def factor(model: Factor, *, ax: "Axes | None" = None) -> "Axes":
+def factor(model: Factor | RicianModel, *, ax: "Axes | None" = None) -> "Axes":
     """A factor's density over the sphere, in dB above isotropic.
 
     Single waves and horizontal factors have no density there, and appear as dots whose area shows
@@ -67,6 +70,8 @@ def factor(model: Factor, *, ax: "Axes | None" = None) -> "Axes":
         >>> jf.plot.factor(jf.VonMisesFisher(jf.direction(0.5), 40.0)).get_ylabel()
         'zenith (degrees)'
     """
+    if isinstance(model, RicianModel):
+        model = Mixture([model.scatter, PlaneWave(model.direction)], [1.0, model.k_factor])
     check_factor("model", model)
     listed = parameters(model)
     named = [item for item in listed if item.name.endswith("concentration")]
