@@ -46,7 +46,7 @@ from .io.touchstone import load_touchstone
 from .metrics.capacity import capacity, effective_degrees_of_freedom, water_filling_capacity
 from .metrics.distribution import histogram, outage
 from .models.custom import CustomFactor
-from .models.factor import angles, direction
+from .models.factor import angles, angles_deg, direction
 from .models.kernels import CustomKernel, Exponential, Gaussian, Matern
 from .models.mixture import Mixture
 from .models.patterns import CosinePattern, Patterned, Tr38901Pattern
@@ -115,6 +115,7 @@ __all__ = [
     "VonMisesFisher",
     "WoldField",
     "angles",
+    "angles_deg",
     "capacity",
     "cascade",
     "cdl",
