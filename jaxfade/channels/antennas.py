@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from jaxfade.channels import antennas_checks, elements
 from jaxfade.channels.antennas_covariance import antenna_pairs
 from jaxfade.channels.antennas_field import AntennaField
-from jaxfade.channels.coupling_dipoles import warn_of_mismatch
+from jaxfade.channels.impedance import warn_of_mismatch
 from jaxfade.channels.elements import Dipole
 from jaxfade.core import checks
 from jaxfade.core.field import Field
