@@ -26,6 +26,7 @@ from jaxfade.fields.dense import MatrixPlan, root_plan
 from jaxfade.models.factor import Factor, resolution
 from jaxfade.models.integrated import DEFAULT_MAX_CONCENTRATION, refine
 from jaxfade.models.quadrature import Rule, SphereRule, Waves
+from jaxfade.models.reading import opening
 
 if TYPE_CHECKING:
     from jaxfade.channels.antennas import Antennas
@@ -107,6 +108,7 @@ class _VectorWavePlan(LinearPlan):
         return values if self.coupling is None else values @ self.coupling.T
 
 
+@opening
 @compiled("nodes", "box")
 def _amplitudes(
     seen: _Seen, nodes: SphereRule, box: tuple[float, ...]
