@@ -1,13 +1,13 @@
 from . import plot
 from .channels.antennas import Antennas
 from .channels.coupling import coupling_matrix, impedance_from_s, matching_matrix
-from .channels.coupling_dipoles import dipole_impedance
 from .channels.elements import Dipole
+from .channels.impedance import dipole_impedance
 from .channels.link import Channel
 from .channels.near_field import Scatterers
-from .channels.near_field_link import line_of_sight
 from .channels.profile import Cluster, Profile
 from .channels.rays import Rays
+from .channels.sight import line_of_sight
 from .channels.surfaces import cascade
 from .channels.tr38901 import cdl, tdl
 from .core.devices import device_mesh
