@@ -16,11 +16,12 @@ from jaxfade.inference.fisher import Chart, CramerRaoBound, fisher_information, 
 from jaxfade.inference.likelihood import checked_scene
 from jaxfade.inference.observations import Sensors, sensors_at
 from jaxfade.inference.parameters import Names, Scene, as_names
+from jaxfade.inference.rician_model import RicianModel
 
 
 @standard_numerics
 def cramer_rao(
-    subject: Model | WoldField,
+    subject: Model | RicianModel | WoldField,
     positions: Float[ArrayLike, "*shape d"] | Grid | None = None,
     snapshots: ArrayLike = 1,
     *,
@@ -37,7 +38,8 @@ def cramer_rao(
     changed by over 2% comes with a warning, or is NaN under `jit` and `vmap`.
 
     Args:
-        subject: A `WoldField`, which takes only `snapshots` and `known`; or a model.
+        subject: A `WoldField`, which takes only `snapshots` and `known`; or a model; or a
+            `RicianModel`, whose line of sight has one unknown "phase" in all snapshots.
         positions: Shape (N, d) or a `Grid`, in the model's unit. N^2 x parameters is at most 2^30.
         snapshots: How many independent realisations are observed.
         power: The true signal power, 1 by default. It is unknown unless `known` names it.
@@ -51,7 +53,7 @@ def cramer_rao(
         >>> print(f"{bound.power_variance:.4f}")  # 1 / (4 x 25)
         0.0100
     """
-    checks.instance("subject", subject, Model | WoldField, "a model or a WoldField")
+    checks.instance("subject", subject, Model | RicianModel | WoldField, "a model or a WoldField")
     count, held = checks.parameter("snapshots", snapshots, above=0), as_names("known", known)
     if isinstance(subject, WoldField):
         extras = {
@@ -68,8 +70,13 @@ def cramer_rao(
     if positions is None:
         raise ValueError("positions must be given to bound a model")
     sensors = sensors_at(subject, positions, mask, real=False)
-    sensors = sensors._replace(real=draws_real(subject, sensors.pairs.lags.shape[-1], real))
     scene = checked_scene(subject, 1.0 if power is None else power, 0.0 if noise is None else noise)
+    if not isinstance(subject, RicianModel):
+        sensors = sensors._replace(real=draws_real(subject, sensors.points.shape[-1], real))
+    elif real:
+        raise ValueError("real must not be set for a RicianModel, whose data is complex")
+    else:
+        scene = scene._replace(phase=jnp.zeros_like(scene.power))
     return bound_for(scene, sensors, count, held if noise is not None else (*held, "noise"))
 
 
@@ -81,15 +88,18 @@ def bound_for(
     return vetted(_bound(subject, sensors, snapshots, known), remedy)
 
 
+def power_unit(subject: Scene | WoldField) -> Float[Array, ""]:
+    """The power of the data that a subject describes, as a constant."""
+    power = subject.power + subject.noise if isinstance(subject, Scene) else subject._random_power()
+    return jax.lax.stop_gradient(power)
+
+
 @compiled("known")
 def _bound(
     subject: Any, sensors: Sensors | None, snapshots: Array, known: tuple[str, ...]
 ) -> CramerRaoBound:
     # Working at unit power keeps raw channel gains within the range of float32.
-    if isinstance(subject, Scene):
-        unit = jax.lax.stop_gradient(subject.power + subject.noise)
-    else:
-        unit = jax.lax.stop_gradient(subject._random_power())
+    unit = power_unit(subject)
     chart, scaled = Chart(subject, known), Chart(subject._in_units_of(unit), known)
     ones = chart.subject_at(jnp.ones_like(chart.vector))
     units = 1 / Chart(ones._in_units_of(unit), known).vector
@@ -98,8 +108,7 @@ def _bound(
         moved = scaled.subject_at(vector)
         if sensors is None:
             return moved.stacked_mean(), moved.stacked_covariance()
-        covariance = sensors.covariance(moved)
-        return jnp.zeros_like(covariance[0]), covariance
+        return sensors.moments(moved)
 
     information, condition = fisher_information(moments, scaled.vector)
     return invert(chart, known, snapshots * information, condition, units)

@@ -153,6 +153,8 @@ class CramerRaoBound(Pytree):
     rounding_error: Float[Array, ""]
     _subject: Any
     _finite_part: Float[Array, "p p"]
+    # Moves of one standard error each, whose outer products add up to `_finite_part`.
+    _root: Float[Array, "p moves"]
     _moves: Float[Array, "p moves"]
     _blind: Float[Array, "moves moves"]
     _known: tuple[str, ...] = static()
@@ -185,19 +187,28 @@ class CramerRaoBound(Pytree):
             >>> print(f"{bound:.3f}")
             0.200
         """
+        return self._propagated(function, self._variance_along)
+
+    def _variance_along(self, gradient: Float[Array, "*shape p"]) -> Float[Array, "*shape"]:
+        variance = jnp.einsum("...p,pq,...q->...", gradient, self._finite_part, gradient)
+        return jnp.where(_sees(gradient @ self._moves, self._blind), jnp.inf, variance)
+
+    def _propagated(
+        self, function: Callable[[Any], PyTree], measure: Callable[[Array], Array]
+    ) -> PyTree:
+        """`measure` of the gradient of each entry of `function(model)`."""
         chart = Chart(self._subject, self._known)
 
         def outputs(vector: Array) -> PyTree:
             subject = chart.subject_at(vector)
             return function(subject.model if isinstance(subject, Scene) else subject)
 
-        def bound(value: Array, gradient: Array) -> Array:
-            variance = jnp.einsum("...p,pq,...q->...", gradient, self._finite_part, gradient)
-            lost = _sees(gradient @ self._moves, self._blind)
-            return from_real(jnp.where(lost, jnp.inf, variance), value)
-
         gradients = jax.jacfwd(lambda v: jax.tree.map(as_real, outputs(v)))(chart.vector)
-        return jax.tree.map(bound, outputs(chart.vector), gradients)
+        return jax.tree.map(
+            lambda value, gradient: from_real(measure(gradient), value),
+            outputs(chart.vector),
+            gradients,
+        )
 
 
 def _sees(gradients: Float[Array, "*shape moves"], blind: Array) -> Bool[Array, "*shape"]:
@@ -255,6 +266,7 @@ def invert(
         rounding_error=rounding,
         _subject=chart.subject,
         _finite_part=finite_part,
+        _root=(moves - moves @ blind) @ whitening.T,
         _moves=moves,
         _blind=blind,
         _known=known,

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from jaxfade.core import checks
 from jaxfade.core.model import Model, check_model, longest, static_reach
 from jaxfade.core.numerics import nan_unless, squared_magnitude, standard_numerics
+from jaxfade.inference.correlation_data import CorrelationData
 from jaxfade.inference.minimise import Search, compiled_fit, search_settings
 from jaxfade.inference.parameters import Names, Scene, as_names
 from jaxfade.inference.result import FitResult
@@ -34,7 +35,8 @@ def fit_correlation(
 
     It finds the local optimum near `model`, forms no matrix, and runs under `jit` and `vmap`.
     Without a zero lag the noise cannot be seen, and is reported as 0. For a full matrix R, pass
-    lags = positions[:, None] - positions[None, :] and values = R.
+    lags = positions[:, None] - positions[None, :] and values = R. It warns of each of the result's
+    `findings`. As it cannot know how the values scatter, it gives no standard errors.
 
     Args:
         model: Any model, as the starting point.
@@ -72,27 +74,19 @@ def fit_correlation(
         if not used.any():
             raise ValueError("values must be non-zero at some lag where weights is above 0")
     held = as_names("fixed", fixed)
-    return _fit(
-        starting_scene(model, power, noise, held),
-        checks.on_device(points),
-        checks.on_device(measured),
-        checks.on_device(shares),
-        static_reach(model, longest(points)),
-        held,
-        search_settings(optimizer, max_steps),
-    )._reported()
+    data = CorrelationData(
+        lags=checks.on_device(points),
+        values=checks.on_device(measured),
+        weights=checks.on_device(shares),
+        reach=static_reach(model, longest(points)),
+    )
+    start, search = starting_scene(model, power, noise, held), search_settings(optimizer, max_steps)
+    return _fit(start, data, held, search)._replace(_evidence=data)._reported()
 
 
-@compiled_fit("reach", "fixed", "search")
-def _fit(
-    start: Scene,
-    lags: Array,
-    values: Array,
-    weights: Array,
-    reach: float | None,
-    fixed: tuple[str, ...],
-    search: Search,
-) -> FitResult:
+@compiled_fit("fixed", "search")
+def _fit(start: Scene, data: CorrelationData, fixed: tuple[str, ...], search: Search) -> FitResult:
+    lags, values, weights = data.lags, data.values, data.weights
     weights = nan_unless(jnp.all(weights >= 0), weights / jnp.max(weights))
     values = jnp.where(weights == 0, 0, values)
     unit = jnp.max(jnp.abs(values))
@@ -101,9 +95,7 @@ def _fit(
     at_zero = jnp.all(lags == 0, axis=-1) & (weights > 0)
 
     def loss(scene: Scene) -> Array:
-        modelled = scene.model._resolved_for(reach)._correlation(lags)
-        modelled = modelled if jnp.iscomplexobj(values) else modelled.real
-        misses = scene.power * modelled + scene.noise * at_zero - values
+        misses = scene.power * data.modelled(scene.model) + scene.noise * at_zero - values
         # The logarithm has the same minimum, and keeps its slope as the residual becomes small.
         return jnp.log(_RESIDUAL_FLOOR + jnp.sum(weights * squared_magnitude(misses)))
 
@@ -116,7 +108,5 @@ def _fit(
         losses=jnp.maximum(jnp.exp(found.losses) - _RESIDUAL_FLOOR, 0),
         steps=found.steps,
         _status=found.status,
-        _sensors=None,
-        _snapshots=None,
         _fixed=fixed,
     )

@@ -10,6 +10,7 @@ from jaxfade.fields.wold import WoldField, wold_log_likelihood
 from jaxfade.inference.minimise import Search, compiled_fit, minimise, search_settings
 from jaxfade.inference.parameters import Names, as_names, unconstrain
 from jaxfade.inference.result import FitResult
+from jaxfade.inference.wold_data import WoldData
 
 
 @standard_numerics
@@ -24,7 +25,7 @@ def fit_wold(
     """Maximise `field.log_likelihood(samples)`, starting from `field`.
 
     The optimum is local: start each frequency within about half a DFT bin, say from the peak of a
-    periodogram. It runs under `jit` and `vmap`.
+    periodogram. It runs under `jit` and `vmap`, and warns of each of the result's `findings`.
 
     Args:
         field: The starting point, which also gives the slopes, the filters' supports and the mask.
@@ -47,7 +48,8 @@ def fit_wold(
     known = checks.peek(observed)
     if known is not None and not known.any():
         raise ValueError("samples must not be all zero")
-    return _fit(field, observed, as_names("fixed", fixed), search)._reported()
+    result = _fit(field, observed, as_names("fixed", fixed), search)
+    return result._replace(_evidence=WoldData(rows=observed, groups=None))._reported()
 
 
 @compiled_fit("fixed", "search")
@@ -79,7 +81,5 @@ def _fit(
         losses=found.losses,
         steps=found.steps,
         _status=found.status,
-        _sensors=None,
-        _snapshots=jnp.asarray(float(len(observed))),
         _fixed=fixed,
     )

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 from jaxfade.core import checks
 from jaxfade.core.gaussian import refuse_singular
 from jaxfade.core.grid import Grid
-from jaxfade.core.model import Model, layout
+from jaxfade.core.model import Model, check_model, layout
 from jaxfade.core.numerics import compiled, standard_numerics
 from jaxfade.inference.observations import (
     Observations,
@@ -20,7 +20,7 @@ from jaxfade.inference.observations import (
 from jaxfade.inference.parameters import Scene
 
 
-def checked_scene(model: Model, power: Any, noise: Any) -> Scene:
+def checked_scene(model: Any, power: Any, noise: Any) -> Scene:
     """A model with a user's power and noise."""
     return Scene(
         model=model,
@@ -47,7 +47,7 @@ def log_likelihood(
     Args:
         model: Any model.
         positions: Shape (N, d) or a `Grid`, with up to 8,192 points, in the model's unit.
-        samples: Shape (snapshots, N), or (snapshots, *grid.shape).
+        samples: Shape (..., N) or (..., *grid.shape), with the snapshots on the leading axes.
         power: The signal's power an antenna.
         noise: The noise's power an antenna. Dense arrays need some, as their R is singular.
         mask: False for dead antennas, whose samples are ignored.
@@ -57,6 +57,7 @@ def log_likelihood(
         >>> print(f"{value:.4f}")  # -2 ln(pi) - 2
         -4.2895
     """
+    check_model("model", model)
     sensors = sensors_at(model, positions, mask, real=False)
     rows = checks.on_device(snapshot_rows(samples, layout(positions), sensors.working))
     sensors = sensors._replace(real=not jnp.iscomplexobj(rows))

@@ -138,7 +138,6 @@ def minimise(
     default = optax.lbfgs(memory_size=20)
     optimizer = optax.with_extra_args_support(search.optimizer or default)
     state = optimizer.init(x)
-    # A line search has already evaluated the point that it accepts.
     searches = all(optax.tree.get(state, name) is not None for name in ("value", "grad"))
     flat, negligible = _thresholds()
     flat, negligible = max(flat, search.flat), max(negligible, search.flat)
@@ -154,8 +153,9 @@ def minimise(
             gradient, carry.state, x, value=value, grad=gradient, value_fn=objective
         )
         x = optax.apply_updates(x, updates)
+        # Our line search has evaluated this point. A user's chain may have moved on from there.
         reached = (optax.tree.get(state, name) for name in ("value", "grad"))
-        point = _Point(x, *(reached if searches else evaluate(x)))
+        point = _Point(x, *(reached if search.optimizer is None else evaluate(x)))
         rounding = max(2 * epsilon(), 1e-13) * jnp.maximum(1, jnp.abs(carry.best.loss))
         better = (point.loss <= carry.best.loss + rounding) & jnp.isfinite(point.gradient).all()
         best = jax.tree.map(functools.partial(jnp.where, better), point, carry.best)

@@ -1,68 +1,149 @@
-"""Measured snapshots, checked and reduced to what a Gaussian likelihood needs."""
+"""An array, and its snapshots reduced to what a Gaussian likelihood needs."""
 
 import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import i0e
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfade.core import checks
 from jaxfade.core.gaussian import log_density, misfit
-from jaxfade.core.linalg import hermitian_root, triangular_factor
-from jaxfade.core.model import Model, PairLags, dense_positions, layout, pair_lags, static_reach
-from jaxfade.core.numerics import adjoint, compiled, epsilon, nan_unless, squared_magnitude
+from jaxfade.core.linalg import hermitian_root, log_determinant, triangular_factor, whitener
+from jaxfade.core.model import PairLags, dense_positions, layout, pair_lags, static_reach
+from jaxfade.core.numerics import (
+    adjoint,
+    compiled,
+    epsilon,
+    nan_unless,
+    negligible,
+    normalised,
+    phasor,
+    safe_sqrt,
+    squared_magnitude,
+)
 from jaxfade.core.pytree import Pytree, is_concrete, static
 from jaxfade.inference.parameters import Scene
+from jaxfade.inference.rician_model import RicianModel, scattering
 
 
 class Sensors(Pytree):
-    """Where an array measures, which of its antennas work, and whether they give real values."""
+    """Where an array measures, which of its antennas work, and whether they give real values.
+
+    `points` are relative to the array's centre. `drifting` says that the phase of a line of sight
+    is new in every snapshot, as it is when the receiver is not locked to the transmitter.
+    """
 
     pairs: PairLags
+    points: Float[Array, "n d"]
     working: Bool[Array, " n"] | None
     count: int = static()
     reach: float | None = static()
     real: bool = static()
+    drifting: bool = static()
 
     def working_count(self) -> Array | int:
         return self.count if self.working is None else jnp.sum(self.working)
 
+    def alive(self) -> Bool[np.ndarray, " n"]:
+        """The working antennas, on the host."""
+        return np.ones(self.count, bool) if self.working is None else np.asarray(self.working)
+
+    def at_every_antenna(self, values: Float[Array, " working"]) -> Float[Array, " n"]:
+        """Values of the working antennas in their places, with zeros at the dead ones."""
+        if self.working is None:
+            return values
+        return jnp.where(self.working, values[jnp.cumsum(self.working) - 1], 0)
+
+    def gains(self, scene: Scene) -> Float[Array, " n"]:
+        """Each antenna's amplitude gain, with a mean square of 1."""
+        return self.at_every_antenna(normalised(scene.gains) * math.sqrt(len(scene.gains)))
+
     def covariance(self, scene: Scene) -> Inexact[Array, "n n"]:
         """power x R + noise x I. A dead antenna gets a unit row, which adds nothing to a fit."""
-        matrix = self.pairs.matrix(scene.model._resolved_for(self.reach))
+        matrix = self.pairs.matrix(scattering(scene.model)._resolved_for(self.reach))
         identity = jnp.eye(self.count, dtype=scene.power.dtype)
         power = nan_unless((scene.power > 0) & (scene.noise >= 0), scene.power)
+        if isinstance(scene.model, RicianModel):
+            power = nan_unless(scene.model.k_factor >= 0, power / (1 + scene.model.k_factor))
         matrix = power * (matrix.real if self.real else matrix + 0j) + scene.noise * identity
+        if scene.gains is not None:
+            matrix *= self.gains(scene)[:, None] * self.gains(scene)
         if self.working is None:
             return matrix
         return jnp.where(self.working[:, None] & self.working, matrix, identity)
 
+    def steering(self, direction: Float[Array, "3"]) -> Inexact[Array, " n"]:
+        """A wave of unit amplitude at the working antennas."""
+        wave = phasor(self.points @ normalised(direction)[: self.points.shape[-1]])
+        return wave if self.working is None else wave * self.working
 
-def sensors_at(model: Model, positions: Any, mask: Any, real: bool) -> Sensors:
+    def moments(self, scene: Scene) -> tuple[Inexact[Array, " n"], Inexact[Array, "n n"]]:
+        """The mean and the covariance of a snapshot."""
+        covariance, model = self.covariance(scene), scene.model
+        if not isinstance(model, RicianModel):
+            return jnp.zeros_like(covariance[0]), covariance
+        amplitude = safe_sqrt(scene.power * model.k_factor / (1 + model.k_factor))
+        mean = amplitude * jnp.exp(1j * scene.phase) * self.steering(model.direction)
+        return (mean if scene.gains is None else mean * self.gains(scene)), covariance
+
+    def misfits(
+        self, scene: Scene, rows: Inexact[Array, "t n"]
+    ) -> tuple[Float[Array, " t"], Inexact[Array, "t n"]]:
+        """The `misfit` of each snapshot, and its whitened residual."""
+        mean, covariance = self.moments(scene)
+        whitening = whitener(covariance)
+        white, direct, rest = rows @ whitening.T, whitening @ mean, log_determinant(whitening)
+        if self.drifting:
+            # Averaging the density over a uniform phase gives I0(2 |match|). Turning each snapshot
+            # to its best phase first keeps large terms from cancelling.
+            match = white @ jnp.conj(direct)
+            size = jnp.sqrt(squared_magnitude(match) + negligible())
+            white, rest = white * jnp.conj(match / size)[:, None], rest - jnp.log(i0e(2 * size))
+        return rest + jnp.sum(squared_magnitude(white - direct), axis=-1), white - direct
+
+
+def sensors_at(model: Any, positions: Any, mask: Any, real: bool) -> Sensors:
     """Check an array's geometry."""
-    points = dense_positions(model, positions)
+    points = dense_positions(scattering(model), positions)
+    if isinstance(model, RicianModel):
+        checks.points("positions", points, 3)
     pairs, longest_lag = pair_lags(points)
     return Sensors(
         pairs=pairs,
+        points=checks.on_device(points - points.mean(axis=0)),
         working=None if mask is None else checks.mask(mask, layout(positions)),
         count=len(points),
-        reach=static_reach(model, longest_lag),
+        reach=static_reach(scattering(model), longest_lag),
         real=real,
+        drifting=False,
     )
 
 
 class Observations(Pytree):
-    """The sample covariance as scale^2 Y Y^H, where Y has unit power an antenna."""
+    """The sample covariance as scale^2 Y Y^H, where Y has unit power an antenna.
+
+    For a line of sight of fixed phase, the sample mean is kept apart from Y as `centre`. For one
+    that drifts, Y has a column for each snapshot.
+    """
 
     sensors: Sensors
     root: Inexact[Array, "n k"]
     scale: Float[Array, ""]
     snapshots: Float[Array, ""]
+    centre: Inexact[Array, " n"] | None = None
 
     def loss(self, scene: Scene) -> Float[Array, ""]:
         """The misfit an antenna, for a scene whose power and noise are in units of scale^2."""
-        return misfit(self.sensors.covariance(scene), self.root) / self.sensors.working_count()
+        if self.sensors.drifting:
+            value = self.sensors.misfits(scene, self.root.T * jnp.sqrt(self.snapshots))[0].mean()
+        elif self.centre is None:
+            value = misfit(self.sensors.covariance(scene), self.root)
+        else:
+            mean, covariance = self.sensors.moments(scene)
+            value = misfit(covariance, jnp.column_stack([self.root, self.centre - mean]))
+        return value / self.sensors.working_count()
 
     def log_likelihood(self, loss: Float[Array, ""]) -> Float[Array, ""]:
         count = self.sensors.working_count()
@@ -71,15 +152,19 @@ class Observations(Pytree):
 
     def least_noise(self) -> Float[Array, ""]:
         """The noise below which rounding would swamp the small eigenvalues."""
-        return 32 * epsilon() * jnp.linalg.norm(adjoint(self.root) @ self.root)
+        tall = self.root.T if self.sensors.drifting else self.root
+        return 32 * epsilon() * jnp.linalg.norm(adjoint(tall) @ tall)
 
 
 def snapshot_rows(samples: Any, shape: tuple[int, ...], working: Any) -> checks.Numbers:
     """Samples as (snapshots, N), with zeros at dead antennas."""
     values, count = checks.numbers("samples", samples, complex_ok=True), math.prod(shape)
     given = values.shape
-    if given[1:] not in (shape, (count,)) and given not in (shape, (count,)):
-        hint = "; pass its transpose" if given[:1] == (count,) else ""
+    if given[max(len(given) - len(shape), 0) :] != shape and given[-1:] != (count,):
+        hint = ""
+        if count in given:
+            move = f"np.moveaxis(samples, {given.index(count)}, -1)"
+            hint = f"; pass {'its transpose' if len(given) == 2 else move}"
         raise ValueError(f"samples must have shape (snapshots, {count}); got shape {given}{hint}")
     if not values.size:
         raise ValueError(f"samples must hold at least one snapshot; got shape {given}")
@@ -91,67 +176,27 @@ def snapshot_rows(samples: Any, shape: tuple[int, ...], working: Any) -> checks.
     return values
 
 
-def _checked_matrix(covariance: Any, sensors: Sensors) -> checks.Numbers:
-    matrix = checks.numbers("covariance", covariance, complex_ok=True)
-    if matrix.shape != (sensors.count,) * 2:
-        raise ValueError(f"covariance must have shape {(sensors.count,) * 2}; got {matrix.shape}")
-    if sensors.working is not None:
-        xp: Any = np if is_concrete((matrix, sensors.working)) else jnp
-        matrix = xp.where(sensors.working[:, None] & sensors.working, matrix, 0)
-    checks.finite("covariance", matrix)
-    return matrix
-
-
-def observe(
-    model: Model,
-    positions: Any,
-    samples: Any,
-    covariance: Any,
-    snapshots: int | None,
-    mask: Any,
+@compiled("from_samples", "centred")
+def reduced(
+    sensors: Sensors, data: Array, snapshots: float, from_samples: bool, centred: bool
 ) -> Observations:
-    """Check the data of a fit, given as snapshots or as their covariance matrix."""
-    if (samples is None) == (covariance is None):
-        raise ValueError("give either samples or covariance, and not both")
-    if (covariance is None) != (snapshots is None):
-        raise ValueError("snapshots, the number averaged, goes with covariance and only with it")
-    sensors = sensors_at(model, positions, mask, real=False)
-    if covariance is None:
-        data = snapshot_rows(samples, layout(positions), sensors.working)
-        snapshots = len(data)
-    else:
-        data = _checked_matrix(covariance, sensors)
-        snapshots = checks.whole_number("snapshots", snapshots)
-    if isinstance(data, np.ndarray) and is_concrete(sensors.working):
-        silent = ~data.any(axis=0) & (True if sensors.working is None else sensors.working)
-        if silent.any():
-            raise ValueError(
-                f"the data is all zero at antennas {np.flatnonzero(silent).tolist()[:10]}; "
-                "leave dead antennas out with mask="
-            )
-    # A real matrix is also what complex fading gives under symmetric scattering.
-    real = not jnp.iscomplexobj(data) and (covariance is None or not model._is_spectral)
-    observations = _reduce(
-        sensors._replace(real=real), checks.on_device(data), float(snapshots), covariance is None
-    )
-    known = checks.peek(observations.root)
-    if known is not None and np.isnan(known).any():
-        raise ValueError(
-            "the data must be within the range of the working precision, and a covariance must be "
-            "Hermitian and positive semi-definite; fit_correlation takes any measured matrix"
-        )
-    return observations
-
-
-@compiled("from_samples")
-def _reduce(sensors: Sensors, data: Array, snapshots: float, from_samples: bool) -> Observations:
+    """Snapshots or their covariance matrix as `Observations`; NaN if it is no covariance."""
     peak = jnp.max(jnp.abs(data))
     data = (data if sensors.real else data + 0j) / peak
+    centre = data.mean(axis=0) if centred else jnp.zeros_like(data[0])
     if not from_samples:
         root = nan_unless(jnp.max(jnp.abs(data - adjoint(data))) < 1e-3, hermitian_root(data))
         peak = jnp.sqrt(peak)
     else:
-        root = (triangular_factor(data) if len(data) > sensors.count else data).T
+        shorten = len(data) > sensors.count and not sensors.drifting
+        root = (triangular_factor(data - centre) if shorten else data - centre).T
         root /= jnp.sqrt(snapshots)
-    size = jnp.sqrt(jnp.sum(squared_magnitude(root)) / sensors.working_count())
-    return Observations(sensors=sensors, root=root / size, scale=size * peak, snapshots=snapshots)
+    total = jnp.sum(squared_magnitude(root)) + jnp.sum(squared_magnitude(centre))
+    size = jnp.sqrt(total / sensors.working_count())
+    return Observations(
+        sensors=sensors,
+        root=root / size,
+        scale=size * peak,
+        snapshots=snapshots,
+        centre=centre / size if centred else None,
+    )

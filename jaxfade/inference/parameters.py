@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfade.core import checks
-from jaxfade.core.model import Model
 from jaxfade.core.numerics import normalised, standard_numerics
 from jaxfade.core.pytree import Domain, Pytree, leaf
 
@@ -22,11 +21,17 @@ _DIRECTION_LENGTH = 6.0
 
 
 class Scene(Pytree):
-    """A model with its power and noise: covariance power x R + noise x I."""
+    """A model with its power and noise: covariance G (power x R + noise x I) G.
 
-    model: Model
+    `gains` is in proportion to G at the working antennas. `phase` is that of the line of sight of
+    a `RicianModel`, in radians at the array's centre.
+    """
+
+    model: Any
     power: Float[Array, ""] = leaf(Domain.POSITIVE)
     noise: Float[Array, ""] = leaf(Domain.POSITIVE)
+    gains: Any = dataclasses.field(default=None, metadata={"domain": Domain.SPHERE})
+    phase: Any = None
 
     def _in_units_of(self, power: Float[Array, ""]) -> Self:
         return self._replace(power=self.power / power, noise=self.noise / power)
@@ -66,8 +71,11 @@ def _matches(pattern: str, name: str) -> bool:
     return re.search(rf"(^|\.){re.escape(pattern)}($|[.\[])", name) is not None
 
 
-def parameters(tree: Any, held: Sequence[str] = ()) -> list[Parameter]:
-    """Every leaf in order, named by its path, and free unless a name in `held` covers it."""
+def parameters(tree: Any, held: Sequence[str] = (), strict: bool = True) -> list[Parameter]:
+    """Every leaf in order, named by its path, and free unless a name in `held` covers it.
+
+    With `strict`, each name in `held` must cover some leaf.
+    """
     found = []
     for path, value in jax.tree.leaves_with_path(tree):
         name = jax.tree_util.keystr(path).removeprefix(".")
@@ -76,7 +84,7 @@ def parameters(tree: Any, held: Sequence[str] = ()) -> list[Parameter]:
         adjustable = domain is not Domain.KNOWN and jnp.issubdtype(value.dtype, jnp.inexact)
         free = adjustable and value.size > 0 and not any(_matches(text, name) for text in held)
         found.append(Parameter(name, domain, value, free))
-    for text in held:
+    for text in held if strict else ():
         if not any(_matches(text, item.name) for item in found):
             names = ", ".join(item.name for item in found) or "none"
             raise ValueError(f"{text!r} cannot be fixed or known, as the parameters are: {names}")
@@ -121,7 +129,7 @@ def unconstrain(
     parameters gain a last axis for their two parts.
 
     Args:
-        model: Any model, or a `WoldField`.
+        model: Any model, a `RicianModel` or a `WoldField`.
         fixed: Parameters to leave out: a path such as "components[0].direction", or any dotted
             part of one, such as "direction" or "components[0]".
 

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfade.core import checks
-from jaxfade.core.model import Model
 from jaxfade.inference.minimise import Minimum, Search, Status, minimise
 from jaxfade.inference.parameters import Scene, unconstrain
 
 COLLAPSED_BELOW = 1e-3
 
 
-def starting_scene(model: Model, power: Any, noise: Any, fixed: tuple[str, ...]) -> Scene:
+def starting_scene(model: Any, power: Any, noise: Any, fixed: tuple[str, ...]) -> Scene:
     """The user's starting values, with None where the fit should choose."""
     for name, value in (("power", power), ("noise", noise)):
         if value is None and name in fixed:
