@@ -32,6 +32,7 @@ from .inference.findings import Finding
 from .inference.fisher import CramerRaoBound
 from .inference.fit_clusters import fit_clusters
 from .inference.fit_correlation import fit_correlation
+from .inference.fit_each import fit_each
 from .inference.fit_samples import fit_samples
 from .inference.fit_shadowing import ShadowingFit, fit_shadowing
 from .inference.fit_wold import fit_wold
@@ -132,6 +133,7 @@ __all__ = [
     "fading",
     "fit_clusters",
     "fit_correlation",
+    "fit_each",
     "fit_samples",
     "fit_shadowing",
     "fit_wold",
