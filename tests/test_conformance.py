@@ -2,6 +2,7 @@
 
 import re
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,16 +10,16 @@ import optax
 import pytest
 
 import jaxfade as jf
+from jaxfade.core.numerics import real_dtype
 from jaxfade.core.stream import cursor_at
 from jaxfade.montecarlo.step import step
-from tests.catalogue import FIELDS, FINGERPRINTS, MODELS, name
+from tests.catalogue import FIELDS, FINGERPRINTS, FLAT, MODELS, name
 from tests.catalogue.basics import PLACES, PLANE, cluster
 from tests.helpers import close, key
 
 VALUES = np.array([1.5, 2.5], np.float32)
 # Scatterers has no correlation by lag, and meets the same checks in its own tests.
 NOT_BY_LAG = (jf.Model, jf.Scatterers)
-CONSTANT = (jf.Isotropic, jf.Isotropic2D)
 
 
 @pytest.fixture(autouse=True)
@@ -30,6 +31,21 @@ def _strict_promotion():
 def rebuilt(tree):
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, leaves)
+
+
+def as_numbers(leaf):
+    is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(leaf) / 2.0**32 if is_key else leaf
+
+
+def flat(values, batch=()):
+    """Each realisation's numbers as one vector, whatever its structure."""
+    leaves = [as_numbers(leaf) for leaf in jax.tree.leaves(values)]
+    xp = jnp if isinstance(leaves[0], jax.core.Tracer) else np
+    rows = [xp.asarray(leaf).reshape(*batch, -1) for leaf in leaves]
+    return xp.concatenate(
+        [row.astype(real_dtype()) if row.dtype == bool else row for row in rows], -1
+    )
 
 
 def score(values):
@@ -64,7 +80,7 @@ def test_model(kind):
     assert single.real.dtype == np.float32
     close(rebuilt(model).correlation(PLACES), single)
     assert model.correlation(np.zeros((0, 2))).shape == (0,)
-    check_transformations(lambda a: MODELS[kind](a).correlation(PLACES), kind not in CONSTANT)
+    check_transformations(lambda a: MODELS[kind](a).correlation(PLACES), kind not in FLAT)
     with jax.enable_x64(True):
         double = MODELS[kind](1.5).correlation(PLACES)
         assert double.real.dtype == np.float64
@@ -85,28 +101,48 @@ def test_a_model_has_unit_power_and_is_hermitian_and_positive(kind):
 @pytest.mark.parametrize("kind", FIELDS, ids=name)
 def test_field(kind):
     field = FIELDS[kind](1.5)
-    one, batch = field.sample(key()), field.sample(key(), (2, 3))
+    drawn = field.sample(key())
+    one, batch = flat(drawn), flat(field.sample(key(), (2, 3)), (2, 3))
     assert type(field) is kind
     assert one.real.dtype == np.float32
-    assert batch.shape == (2, 3, *one.shape)
-    assert field.sample(key(), (0,)).shape == (0, *one.shape)
+    for shape in [(2, 3), (0,)]:
+        shapes = jax.eval_shape(lambda k, shape=shape: field.sample(k, shape), key())
+        wanted = jax.tree.map(lambda x, s=shape: jax.ShapeDtypeStruct(s + x.shape, x.dtype), drawn)
+        chex.assert_trees_all_equal_shapes_and_dtypes(shapes, wanted)
     close(batch[0, 0], one, atol=1e-5)
-    close(field.sample(key(), start=4), batch[1, 1], atol=1e-5)
-    close(rebuilt(field).sample(jax.random.PRNGKey(0)), one, atol=1e-5)
+    close(flat(field.sample(key(), start=4)), batch[1, 1], atol=1e-5)
+    close(flat(rebuilt(field).sample(jax.random.PRNGKey(0))), one, atol=1e-5)
     assert not np.allclose(batch[0], batch[1])
 
-    over_keys = jax.jit(jax.vmap(lambda f, k: f.sample(k, start=4), (None, 0)))
+    over_keys = jax.jit(jax.vmap(lambda f, k: flat(f.sample(k, start=4)), (None, 0)))
     close(over_keys(field, jnp.stack([key(1), key()]))[1], batch[1, 1], atol=1e-4)
-    check_transformations(lambda a: FIELDS[kind](a).sample(key()), kind is not jf.LineOfSightMap)
+    check_transformations(lambda a: flat(FIELDS[kind](a).sample(key())), kind not in FLAT)
     with jax.enable_x64(True):
-        double = FIELDS[kind](1.5).sample(key())
+        double = flat(FIELDS[kind](1.5).sample(key()))
         assert double.real.dtype == np.float64
         close(double, one, atol=2e-4)
 
 
 @pytest.mark.parametrize("kind", FIELDS, ids=name)
+def test_a_realisation_is_a_differentiable_map_of_its_noise(kind):
+    field = FIELDS[kind](1.5)
+
+    @jax.jit
+    def from_noise(step):
+        noise = field.noise(key(), start=4)
+        towards = jnp.cos(jnp.arange(noise.size))
+        return jax.jvp(lambda t: flat(field.from_noise(noise + t * towards)), (step,), (1.0,))
+
+    values, slope = from_noise(0.0)
+    close(values, flat(field.sample(key(), start=4)), atol=1e-4)
+    if kind not in (jf.LineOfSightMap, jf.RandomKey):
+        close(slope, (from_noise(1e-3)[0] - from_noise(-1e-3)[0]) / 2e-3, atol=1e-2)
+        assert abs(slope).max() > 0.1
+
+
+@pytest.mark.parametrize("kind", FIELDS, ids=name)
 def test_the_numbers_that_a_key_gives_are_fixed(kind):
-    values = np.ravel(FIELDS[kind](1.5).sample(key(42), start=7))
+    values = flat(FIELDS[kind](1.5).sample(key(42), start=7))
     close(values @ np.cos(np.arange(values.size)), FINGERPRINTS[kind], atol=3e-4)
 
 
@@ -125,7 +161,7 @@ def test_every_sampler_lowers_for_cuda(kind):
     def draw(a, key):
         field = FIELDS[kind](a)
         at = field.sample_at(key, a * PLACES[:, :2] / 9) if hasattr(field, "sample_at") else None
-        return field.sample(key, (3,)), at
+        return flat(field.sample(key, (3,))), at
 
     assert "stablehlo.xor" in check_lowers_for_cuda(draw, VALUES[0], key())
 

@@ -67,6 +67,8 @@ FIELDS = {
 }
 
 
+FLAT = {jf.Isotropic, jf.Isotropic2D, jf.LineOfSightMap}
+
 # Recorded from the first release, so that a key gives the same realisation in every later one.
 FINGERPRINTS = {
     jf.PlaneWaveSeries: -2.1029 + 3.4979j,

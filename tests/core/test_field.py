@@ -79,3 +79,24 @@ def test_grid_orders_points_and_lags():
     close(grid.positions()[[1, 3]], [[0, 0.5], [1, 0]])
     close(grid.lags()[[0, 1], [0, 2]], [[-1, -1], [0, 0]])
     assert grid == jf.Grid(np.array([2, 3]), [1, 0.5])
+
+
+@pytest.mark.parametrize("count", [4, 3000])
+def test_sample_works_inside_a_users_shard_map(count):
+    field, mesh = jf.PlaneWaveSeries(jf.Grid((4, 4), 0.5), periodic=True), jf.device_mesh()
+
+    def share():
+        return field.sample(key(), count, start=count * jax.lax.axis_index("batch"))
+
+    drawn = jax.jit(jax.shard_map(share, mesh=mesh, in_specs=(), out_specs=jax.P("batch")))()
+    close(drawn, field.sample(key(), count * mesh.size), atol=1e-5)
+
+
+def test_devices_do_not_repeat_each_other_past_two_to_the_32(monkeypatch):
+    from jaxfade.core import field as module
+
+    monkeypatch.setattr(module, "_draw_batch", lambda _, at, share: jax.numpy.stack(at.index)[None])
+    firsts = jf.Noise().sample(key(), 2**33, start=5, mesh=jf.device_mesh())
+    assert [(int(high) << 32) + int(low) for high, low in firsts] == [
+        5 + k * 2**31 for k in range(4)
+    ]

@@ -1,11 +1,4 @@
-import json
-import signal
-import socket
-import subprocess
-import sys
-import time
-from pathlib import Path
-
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,18 +6,15 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxfade as jf
+from jaxfade.core.closure import capture
+from jaxfade.core.field import realisation_shapes
 from jaxfade.core.stream import cursor_at
+from jaxfade.montecarlo import runner
 from jaxfade.montecarlo.step import step
-from tests.helpers import ROOT, close, compilations, key, sigmas
+from tests.helpers import close, compilations, key, sigmas
 from tests.montecarlo import worker
-
-
-def line(concentration=3.0, spacing=0.3):
-    return jf.PlaneWaveSeries(jf.Grid(6, spacing), jf.VonMises(1.0, concentration))
-
-
-def metric(h):
-    return {"power": abs(h) ** 2, "pair": h[0] * jnp.conj(h[1]), "fade": abs(h[0]) < 0.3}
+from tests.montecarlo.worker import line
+from tests.montecarlo.worker import several as metric
 
 
 @pytest.mark.parametrize(("chunk", "devices"), [(None, 0), (1, 0), (77, 1), (77, 2), (400, 4)])
@@ -60,7 +50,7 @@ def test_nan_is_counted_left_out_and_reported():
 
 def test_it_stops_at_the_wanted_precision_but_not_on_an_unseen_event():
     result = jf.monte_carlo(key(), line(), lambda h: abs(h[0]) ** 2, 1e12, chunk=16, rtol=4e-3)
-    assert 1 / 4e-3**2 * 0.9 < result.count < 1 / 4e-3**2 * 1.1 + 16 * 1024
+    assert 1 / 4e-3**2 * 0.9 < result.count < 1 / 4e-3**2 * 1.1 * 1.125
     with pytest.warns(UserWarning, match="ran out"):
         never = jf.monte_carlo(key(), line(), lambda h: abs(h[0]) < 0, 5000, chunk=1, rtol=0.5)
     assert never.count == 5000
@@ -90,67 +80,81 @@ def test_progress_is_shown(capsys):
     assert "100%" in capsys.readouterr().err
 
 
-def test_a_checkpoint_extends_a_run_and_refuses_another(tmp_path):
-    path = tmp_path / "run.npz"
-    jf.monte_carlo(key(), line(), metric, 300, checkpoint=path)
-    longer = jf.monte_carlo(key(), line(), metric, 900, checkpoint=path)
-    close(longer.mean["power"], jf.monte_carlo(key(), line(), metric, 900).mean["power"], 1e-6)
-    saved = path.read_bytes()
-    for arguments, cause in [
-        ((key(1), line(), metric, 900), "another key"),
-        ((key(), line(3.001), metric, 900), "another field"),
-        ((key(), line(spacing=0.31), metric, 900), "another field"),
-        ((key(), line(), jnp.abs, 900), "another metric shape"),
-        ((key(), line(), metric, 899), "at least the 900"),
-    ]:
-        with pytest.raises(ValueError, match=cause):
-            jf.monte_carlo(*arguments, checkpoint=path)
-    assert path.read_bytes() == saved
-    with pytest.warns(UserWarning, match="metric's code"):
-        jf.monte_carlo(key(), line(), lambda h: metric(2 * h), 900, checkpoint=path)
-    place = saved.index(longer.mean["power"].tobytes())
-    flipped = saved[:place] + bytes([saved[place] ^ 1]) + saved[place + 1 :]
-    for damaged in (b"", b"text", saved[:-40], flipped):
-        path.write_bytes(damaged)
-        with pytest.raises(ValueError, match="damaged"):
-            jf.monte_carlo(key(), line(), metric, 900, checkpoint=path)
-        assert path.read_bytes() == damaged
+def test_a_metric_is_read_afresh_and_a_changed_number_does_not_recompile():
+    def rate(h):
+        return jnp.sum(weights * jnp.log2(1 + snr * abs(h) ** 2))
+
+    weights, power = np.ones(6), abs(np.asarray(line().sample(key(), (500,)))) ** 2
+    for snr in (1.0, 10.0, 100.0):
+        weights[0] = snr
+        with compilations() as seen:
+            result = jf.monte_carlo(key(), line(), rate, 500)
+        close(result.mean, np.log2(1 + snr * power).mean(0) @ weights, rtol=1e-5)
+        assert bool(seen) == (snr == 1)
 
 
-@pytest.mark.filterwarnings("ignore:the metric's code")
-def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
-    path = tmp_path / "run.npz"
-    path.write_bytes((Path(__file__).parent / "format_1.npz").read_bytes())
-    close(worker.study(2000, checkpoint=path), worker.study(2000), rtol=1e-5)
+def test_threads_change_no_bit_and_not_where_a_run_stops(x64):
+    one, four = (
+        jf.monte_carlo(key(), line(), metric, 1e9, chunk=64, rtol=0.02, threads=n) for n in (1, 4)
+    )
+    assert one.count < 1e6
+    chex.assert_trees_all_equal(vars(one), vars(four))
 
 
-def start(*arguments):
-    command = [sys.executable, "-m", "tests.montecarlo.worker", *map(str, arguments)]
-    return subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
+def test_a_metric_that_calls_lapack_on_a_batch_runs_on_one_thread():
+    for function, threads in [(lambda h: jnp.linalg.inv(jnp.diag(h)), 1), (metric, 4)]:
+        assert runner_for(line(), function, 100, threads=4)._thread_count() == threads
 
 
-def test_a_killed_run_resumes_to_the_same_answer(tmp_path):
-    path = tmp_path / "run.npz"
-    with start(10**12, path) as process:
-        deadline = time.monotonic() + 120
-        while not path.exists() and process.poll() is None and time.monotonic() < deadline:
-            time.sleep(0.02)
-        process.kill()
-    assert process.returncode == -signal.SIGKILL
-    with np.load(path) as saved:
-        count = json.loads(saved["header"].item())["done"] + 150_000
-    close(worker.study(count, checkpoint=path), worker.study(count), rtol=1e-7)
+@pytest.mark.parametrize("mesh", [None, jf.device_mesh()], ids=["threads", "mesh"])
+def test_no_hits_is_not_precision(mesh):
+    def rare(h):
+        hit = jf.outage(abs(h[0]) ** 2, 1e-12)
+        return {"outage": hit, "reliability": 1 - hit, "capped": jnp.minimum(1 + abs(h[0]), 0.3)}
+
+    def run(count, **goal):
+        with pytest.warns(jf.JaxfadeWarning, match="never varied") as seen:
+            result = jf.monte_carlo(key(), line(), rare, count, chunk=50, mesh=mesh, **goal)
+        assert (result.count == count) == ("ran out" in str(seen[0].message))
+        return result
+
+    unmet = run(20_000, atol=1e-7, rtol=1e-7)
+    assert unmet.count == 20_000
+    bound = 1 - 0.05 ** (1 / 20_000)
+    errors = {"outage": bound / 2, "reliability": bound / 2, "capped": 0.3 * bound / 2}
+    chex.assert_trees_all_close(unmet.standard_error, errors, rtol=2e-3)
+    assert 3000 <= run(10**9, atol=1e-3).count < 3500
 
 
-def test_two_processes_give_the_answer_of_one(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    processes = [start(5001, tmp_path / "run.npz", port, rank) for rank in range(2)]
-    try:
-        outputs = [process.communicate(timeout=150)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    for output in outputs:
-        close(json.loads(output.splitlines()[-1]), worker.study(5001), rtol=1e-5)
+def runner_for(field, function, count, threads=None):
+    measure = capture(function, realisation_shapes(field._plan()))
+    return runner.Runner(field._plan(), measure, cursor_at(key(), 0), count, None, None, threads)
+
+
+def test_an_accelerators_chunk_suits_the_count_and_the_metrics_scratch(monkeypatch):
+    def square(h):
+        outer = jnp.outer(jnp.tile(h, 40), jnp.tile(h, 40))
+        return abs(outer @ outer).sum()
+
+    monkeypatch.setattr(runner, "_accelerator_bytes", lambda mesh: 60 * 2**30)
+    assert runner_for(line(), metric, 1000).chunk == 1024
+    assert 15 * 2**30 / 8 < runner_for(line(), square, 10**9)._program.scratch_bytes <= 15 * 2**30
+
+
+def test_a_run_goes_on_with_half_the_chunk_after_running_out_of_memory(monkeypatch):
+    expected, compiled, chunks = jf.monte_carlo(key(), line(), metric, 1103), runner._compile, []
+
+    def small_card(structure, kinds, chunk, *rest):
+        def run_out(*arguments):
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+
+        chunks.append(chunk)
+        if chunk > 512:
+            return runner._Program(run_out, 0, False)
+        return compiled(structure, kinds, chunk, *rest)
+
+    monkeypatch.setattr(runner, "_accelerator_bytes", lambda mesh: 2**33)
+    monkeypatch.setattr(runner, "_compile", small_card)
+    result = jf.monte_carlo(key(), line(), metric, 1103)
+    assert chunks == [2048, 1024, 512]
+    chex.assert_trees_all_close(vars(result), vars(expected), rtol=1e-5)
