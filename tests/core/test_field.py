@@ -83,7 +83,7 @@ def test_grid_orders_points_and_lags():
 
 @pytest.mark.parametrize("count", [4, 3000])
 def test_sample_works_inside_a_users_shard_map(count):
-    field, mesh = jf.PlaneWaveSeries(jf.Grid((4, 4), 0.5), periodic=True), jf.device_mesh()
+    field, mesh = jf.PlaneWaveSeries(jf.Grid((4, 4), 0.5)), jf.device_mesh()
 
     def share():
         return field.sample(key(), count, start=count * jax.lax.axis_index("batch"))
