@@ -1,0 +1,76 @@
+"""What an estimator returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxfade.core import checks
+from jaxfade.core.pytree import Pytree, is_concrete
+from jaxfade.core.warn import warn
+
+USE_DOUBLE = "turn on 64 bits with jax.config.update('jax_enable_x64', True)"
+
+
+class Estimate(Pytree):
+    """An estimate of a field, with its error.
+
+    Attributes:
+        mean: The estimate, with the batch axes of the readings in front.
+        variance: E|mean - field|^2 at each point under the model, without the readings' noise.
+            It does not depend on the readings, so it has no batch axes. It can cost far more than
+            the mean, and is worked out when it is first read or the estimate is flattened.
+        converged: False if the solver failed, in which case `mean` holds NaN.
+        rank: The dimension of a reduced subspace, else None.
+
+    Examples:
+        >>> estimate = jf.lmmse(jf.Exponential(10.0), [[0.0]], [2.0], noise=1.0)
+        >>> print(f"{estimate.mean[0]:.2f} {estimate.variance[0]:.2f} {estimate.converged}")
+        1.00 0.50 True
+    """
+
+    mean: Inexact[Array, "..."]
+    variance: Float[Array, "*points"]
+    converged: Bool[Array, ""]
+    rank: Int[Array, ""] | None
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "variance" or "_find_variance" not in vars(self):
+            raise AttributeError(f"an Estimate has no attribute {name!r}")
+        find, double = vars(self)["_find_variance"]
+        with jax.enable_x64(double):
+            variance = reported(find())
+        if is_concrete(variance):
+            vars(self)["variance"] = variance
+            del vars(self)["_find_variance"]
+        return variance
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = {name: getattr(self, name) for name in ("mean", "variance", "converged", "rank")}
+        return Estimate, (), state
+
+    def __repr__(self) -> str:
+        variance = repr(self.variance) if "variance" in vars(self) else "<not yet read>"
+        return f"Estimate(mean={self.mean!r}, variance={variance}, converged={self.converged!r})"
+
+
+def deferred(
+    mean: Array, variance: Callable[[], Array], converged: Array, rank: Array | None = None
+) -> Estimate:
+    """An estimate whose variance is found on demand, in the precision that holds now."""
+    find = variance, bool(jax.config.read("jax_enable_x64"))
+    return Estimate(mean=mean, converged=converged, rank=rank, _find_variance=find)
+
+
+def reported(variance: Float[Array, "*points"]) -> Float[Array, "*points"]:
+    """Pass on a variance, with a warning if some of it is concretely NaN."""
+    known = checks.peek(variance)
+    if known is not None and np.isnan(known).any():
+        warn(
+            f"{np.isnan(known).sum():,} of {known.size:,} variances are NaN, because "
+            f"{known.dtype} rounding hides them or their solver did not converge. Allow more "
+            f"noise, or {USE_DOUBLE}"
+        )
+    return variance

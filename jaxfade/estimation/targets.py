@@ -1,0 +1,118 @@
+"""The points at which a field is estimated, by their covariances with the readings."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from jaxfade.core import checks
+from jaxfade.core.model import Model
+from jaxfade.core.numerics import adjoint, compiled, map_in_blocks, nan_unless, real_dtype
+from jaxfade.core.pytree import Pytree
+from jaxfade.core.warn import warn
+from jaxfade.estimation.system import Solver
+
+BLOCK_VALUES = 2**20
+
+# Takes E[y conj(h)] of shape (readings, targets) and E|h|^2, and gives a row for each target.
+Reducer = Callable[[Array, Array], Array]
+# Each point as the sum of two rows, so that differences are right however far off the origin is.
+Split = Float[Array, "n 2 d"]
+
+
+class Targets(Pytree):
+    def map(self, reducer: Reducer) -> Array:
+        raise NotImplementedError
+
+
+class Tabulated(Targets):
+    """Targets whose covariances are at hand."""
+
+    cross: Inexact[Array, "m n"]
+    prior: Float[Array, "#n"]
+
+    def map(self, reducer: Reducer) -> Array:
+        return reducer(self.cross, self.prior)
+
+
+class Scattered(Targets):
+    """Targets anywhere, a block at a time."""
+
+    model: Model
+    power: Float[Array, ""]
+    sources: Split
+    points: Split
+    mixing: Inexact[Array, "m n"] | None
+
+    def map(self, reducer: Reducer) -> Array:
+        def block(points: Split) -> Array:
+            cross, prior = _between(self.model, self.sources, points)
+            cross = cross if self.mixing is None else self.mixing @ cross
+            return reducer(self.power * cross, self.power * prior)
+
+        return map_in_blocks(block, self.points, BLOCK_VALUES // len(self.sources))
+
+
+def _between(model: Model, first: Split, second: Split) -> tuple[Array, Array]:
+    """The covariances of two sets of points, and the power at the second."""
+    if not model._is_stationary:
+        points = second[:, 0]
+        power = jax.vmap(lambda point: model._between(point[None], point[None])[0, 0])(points)
+        return model._between(first[:, 0], points), power.real
+    parts = first[:, None] - second
+    return model._correlation(parts[:, :, 0] + parts[:, :, 1]), jnp.ones(len(second))
+
+
+@compiled()
+def mean_at(targets: Targets, weights: Inexact[Array, "m k"]) -> Inexact[Array, "n k"]:
+    """The estimates, from K^-1 y."""
+    return targets.map(lambda cross, _: adjoint(cross) @ weights)
+
+
+@compiled()
+def variance_at(targets: Targets, solver: Solver) -> Float[Array, " n"]:
+    """The estimates' errors."""
+    return targets.map(solver.error_variance)
+
+
+def split(points: checks.Numbers) -> Split:
+    """Points with what rounding to the working precision takes from them."""
+    if not isinstance(points, np.ndarray):
+        return jnp.stack([points, jnp.zeros_like(points)], axis=1)
+    rounded = points.astype(real_dtype())
+    return checks.on_device(np.stack([rounded, points - rounded], axis=1))
+
+
+def guard_rounding(name: str, given: Any, points: checks.Numbers, model: Model) -> checks.Numbers:
+    """Query map coordinates that reached us in float32, once that has moved them too far."""
+    if isinstance(points, np.ndarray):
+        if getattr(given, "dtype", None) == np.float32 and _far_off(points):
+            rounded = checks.on_device(points)
+            if checks.peek(_blurred(model, rounded)):
+                warn(
+                    f"{name} are in float32, whose steps so far from the origin are "
+                    f"{np.spacing(np.float32(np.abs(points).max())):.2g}; pass them as a NumPy "
+                    "array in float64, or subtract their mean before rounding"
+                )
+        return points
+    if points.dtype != np.float32:
+        return points
+    return nan_unless(~(_far_off(points) & _blurred(model, points)), points)
+
+
+def _far_off(points: Any) -> Any:
+    span = (points.max(axis=0) - points.min(axis=0)).max()
+    return (abs(points).max() > 100 * span) & (span > 0)
+
+
+@compiled()
+def _blurred(model: Model, points: Float[Array, "n d"]) -> Array:
+    """Whether the model can tell a point from its rounded self."""
+    if not model._is_stationary:
+        return jnp.asarray(False)
+    model, points = jax.lax.stop_gradient((model._resolved_for(1.0), points))
+    step = jnp.max(jnp.abs(points), axis=0) * 2.0**-24
+    return ~(1 - model._correlation(step[None])[0].real < 1e-5)
