@@ -148,6 +148,6 @@ def variance_of(plan: ConditionedPlan, system: System, prior: Array) -> Float[Ar
     explained, gains = jax.lax.scan(add, start, (rows, weights.reshape(steps, -1, 2)))[0]
     prior = nan_unless(jnp.isfinite(plan.readings.whitening).all(), prior.ravel())
     # Two transforms stand between the covariance and the sum, and each adds its rounding.
-    terms = 3 * (prior + gains)
-    variance = resolved_variance(prior - explained, terms, prior, jnp.any(system.noise == 0))
+    terms = 2 * (prior + gains)
+    variance = resolved_variance(prior - explained, terms, prior, system.exact)
     return variance.reshape(plan.shape)

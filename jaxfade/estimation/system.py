@@ -18,7 +18,7 @@ from jaxfade.core.warn import warn
 from jaxfade.estimation.result import USE_DOUBLE
 
 # The share of a variance that may be rounding.
-_VARIANCE_TOLERANCE = 0.02
+_VARIANCE_TOLERANCE = 0.03
 
 
 class Solver(Pytree):
@@ -27,6 +27,8 @@ class Solver(Pytree):
     # The size of the terms that make up each reading's variance, which sets its rounding.
     scale: Float[Array, "#n"]
     noise: Float[Array, "#n"]
+    # Whether any reading was given without noise.
+    exact: Bool[Array, ""]
 
     def solve(self, columns: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
         raise NotImplementedError
@@ -38,7 +40,7 @@ class Solver(Pytree):
         gains = self.solve(cross)
         variance = prior - jnp.sum((jnp.conj(gains) * cross).real, axis=0)
         terms = prior + jnp.sum(self.scale[:, None] * squared_magnitude(gains), axis=0)
-        return resolved_variance(variance, terms, prior, jnp.any(self.noise == 0))
+        return resolved_variance(variance, terms, prior, self.exact)
 
 
 def resolved_variance(variance: Array, terms: Array, prior: Array, exact: Array) -> Array:
@@ -46,7 +48,7 @@ def resolved_variance(variance: Array, terms: Array, prior: Array, exact: Array)
 
     Towards an `exact` reading it falls to 0, and it is then enough to be right beside `prior`.
     """
-    doubt = 2 * epsilon() * terms
+    doubt = 3 * epsilon() * terms
     vanishing = exact & (doubt <= 100 * epsilon() * prior) & (variance >= -100 * epsilon() * prior)
     trusted = vanishing | (doubt <= _VARIANCE_TOLERANCE * variance)
     return nan_unless(trusted, jnp.where(variance <= doubt, 0, variance))
@@ -95,7 +97,7 @@ class System(Solver):
 
 
 def least_noise(count: int) -> float:
-    """The smallest eigenvalue of a unit-diagonal covariance that rounding leaves good to 2%."""
+    """The smallest eigenvalue of a unit-diagonal covariance that rounding leaves good to 3%."""
     return epsilon() * (100 + 4 * math.sqrt(count))
 
 
@@ -134,6 +136,7 @@ def factorise(
     return System(
         scale=scale,
         noise=noise,
+        exact=jnp.any(noise == 0),
         matrix=matrix,
         lower=lower,
         units=units,
@@ -167,6 +170,7 @@ def settle(
     scale = np.asarray(frozen.scale)
     added = 2 * least_noise(len(scale)) * scale
     system = factorise(covariance, noise + checks.on_device(added), places, terms)
+    system = system._replace(exact=frozen.exact)
     weights = weights_of(system, values)
     _check_mended(name, np.asarray(jax.lax.stop_gradient(weights)), readings, scale, added)
     return system, weights

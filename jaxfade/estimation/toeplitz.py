@@ -143,7 +143,8 @@ class ConjugateGradients(Solver):
         # What rounding leaves of that is harmless only while it is far below the noise.
         missed, wanted, found = map(_norm, (right - times(solution), right, solution))
         rounding = 4 * epsilon() * jnp.max(nearest) * found
-        harmless = 0.03 * jnp.sqrt(jnp.min(self.noise) / unit) * wanted
+        floor = jnp.min(self.noise) / unit
+        harmless = 0.03 * jnp.maximum(floor * found, jnp.sqrt(floor) * wanted)
         allowed = self.tolerance * wanted + jnp.minimum(rounding, harmless)
         return scaled(solution, nan_unless(missed <= allowed, size / unit))
 
@@ -156,6 +157,7 @@ def solver(
         matrix=toeplitz(model, grid, power),
         scale=power + noise,
         noise=noise,
+        exact=(noise == 0).any(),
         tolerance=tolerance,
         max_steps=max_steps,
     )
