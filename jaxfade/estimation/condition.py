@@ -132,7 +132,9 @@ class ConditionedField(ContinuousField):
         return ConditionedPlan(target=solved.own, readings=solved.readings)
 
     def _solved(self) -> _Solved:
-        return self._cached("solved", lambda: self._solve(checks.numbers("positions", self.offsets)))
+        return self._cached(
+            "solved", lambda: self._solve(checks.numbers("positions", self.offsets))
+        )
 
     def _solve(self, offsets: checks.Numbers) -> _Solved:
         own, reader = priors.plans(self.prior, offsets)
@@ -176,7 +178,9 @@ def _checked(prior: Any, offsets: checks.Numbers, values: Any, noise: Any) -> tu
         )
     known = checks.peek(noise)
     if known is not None:
-        checks.within("noise (a variance, not in dB)", np.where(known == np.inf, 0, known), minimum=0)
+        checks.within(
+            "noise (a variance, not in dB)", np.where(known == np.inf, 0, known), minimum=0
+        )
     values = values.reshape(*sites, count)
     noise = noise.reshape(values.shape) if noise.ndim else noise + np.zeros(values.shape)
     return offsets.reshape(count, -1), values, noise

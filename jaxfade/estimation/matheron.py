@@ -56,7 +56,9 @@ def _read(reader: Plan, noise: Array) -> tuple[Array, Callable[[Array], Array]]:
 def _cross(target: Plan, reader: Plan, rows: Inexact[Array, "k n"]) -> Inexact[Array, "k values"]:
     """A B^H times each row."""
     zero = jnp.zeros((len(rows), _size(reader)))
-    return jax.jvp(lambda white: _colour(target, white), (zero,), (_read(reader, zero)[1](rows),))[1]
+    return jax.jvp(lambda white: _colour(target, white), (zero,), (_read(reader, zero)[1](rows),))[
+        1
+    ]
 
 
 @compiled()

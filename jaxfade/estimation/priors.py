@@ -91,7 +91,9 @@ def reading_covariance(field: Any, offsets: checks.Numbers, reader: Plan) -> Ine
     if not isinstance(single, GaussianField) or 8 * count > reader.work:
         return covariance_of(reader)
     rows = max(_BLOCK_LAGS // count, 1)
-    blocks = [single.covariance(offsets[k : k + rows, None] - offsets) for k in range(0, count, rows)]
+    blocks = [
+        single.covariance(offsets[k : k + rows, None] - offsets) for k in range(0, count, rows)
+    ]
     return _for_sites(blocks, getattr(field, "site_correlation", None))
 
 

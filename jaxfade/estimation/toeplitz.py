@@ -97,7 +97,9 @@ def _toeplitz(model: Model, grid: Grid, power: Array) -> Toeplitz:
         gap = jnp.zeros((*ahead.shape[:axis], points - 2 * n + 1, *ahead.shape[axis + 1 :]))
         embedded = jnp.concatenate([ahead, gap, behind], axis)
         tapered = jnp.moveaxis(folded, axis, -1) * checks.on_device(1 - np.abs(steps[axis]) / n)
-        folded = jnp.moveaxis(tapered[..., n - 1 :].at[..., 1:].add(tapered[..., : n - 1]), -1, axis)
+        folded = jnp.moveaxis(
+            tapered[..., n - 1 :].at[..., 1:].add(tapered[..., : n - 1]), -1, axis
+        )
     return Toeplitz(
         spectrum=every_axis(jnp.fft.fftn, embedded).real,
         nearest=every_axis(jnp.fft.fftn, folded).real,
