@@ -34,7 +34,7 @@ class ConditionedField(ContinuousField):
         prior: The field without the readings.
         offsets: Where they were taken, relative to its origin.
         values: The readings, with any sites first.
-        noise: Their variances, with anything that had to be added.
+        variances: Those of their noise, with anything that had to be added.
 
     Examples:
         >>> prior = jf.DenseField([[0.0], [10.0]], jf.Exponential(10.0))
@@ -46,7 +46,7 @@ class ConditionedField(ContinuousField):
     prior: Any
     offsets: Float[Array, "n d"]
     values: Inexact[Array, "*sites n"]
-    noise: Float[Array, "*sites n"]
+    variances: Float[Array, "*sites n"]
     # Where it is drawn, as offsets; None for the prior's own grid or positions.
     points: Float[Array, "*shape d"] | None
 
@@ -78,14 +78,14 @@ class ConditionedField(ContinuousField):
             prior=prior,
             offsets=checks.on_device(offsets),
             values=checks.on_device(data[0]),
-            noise=checks.on_device(data[1]),
+            variances=checks.on_device(data[1]),
             points=points,
         )
         if checks.snapshot(self) is not None:
             # The offsets as given are more precise than the leaf.
             solved = self._cached("solved", lambda: self._solve(offsets))
             if checks.peek(solved.system.noise) is not None:
-                vars(self)["noise"] = solved.system.noise.reshape(self.values.shape)
+                vars(self)["variances"] = solved.system.noise.reshape(self.values.shape)
                 _query_misfit(solved.readings)
         self._prepare()
 
@@ -141,7 +141,7 @@ class ConditionedField(ContinuousField):
         covariance = priors.reading_covariance(self.prior, offsets, reader)
         if jnp.iscomplexobj(self.values) and not jnp.iscomplexobj(covariance):
             raise TypeError("values must be real, as the field is; got complex ones")
-        residuals, noise, places = _flattened(reader, self.offsets, self.values, self.noise)
+        residuals, noise, places = _flattened(reader, self.offsets, self.values, self.variances)
         system, weights = settle("values", residuals, covariance, noise, places)
         return _Solved(own, matheron.solved_readings(reader, self.values, system, weights), system)
 
@@ -192,7 +192,7 @@ def _joined(earlier: ConditionedField, offsets: Any, values: Any, noise: Any) ->
     return (
         jnp.concatenate(places),
         jnp.concatenate([earlier.values, checks.on_device(values)], axis=-1),
-        jnp.concatenate([earlier.noise, checks.on_device(noise)], axis=-1),
+        jnp.concatenate([earlier.variances, checks.on_device(noise)], axis=-1),
     )
 
 
@@ -209,8 +209,8 @@ def _query_misfit(readings: Readings) -> None:
     power, along = checks.snapshot(_misfits(readings))
     if along > 50:
         warn(
-            f"the values lie {along**0.5:.0f} standard deviations from the field's mean as a whole; "
-            "subtract the path loss or other trend from them, and check their unit"
+            f"the values lie {along**0.5:.0f} standard deviations from the field's mean as a "
+            "whole; subtract the path loss or other trend from them, and check their unit"
         )
     elif power > 5 + 100 / len(readings.values):
         warn(

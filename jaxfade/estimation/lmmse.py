@@ -91,12 +91,12 @@ def lmmse(
     sources = _points("positions", positions, model)
     sensing, shape = sensing_of(layout(positions), noise, pilots, combiner)
     batch, shape = split_batch(readings, shape)
-    if at is not None or not sensing.is_direct:
-        shape = layout(positions if at is None else at)
     if at is not None:
         if isinstance(positions, Geometry) or isinstance(at, Geometry):
             raise TypeError("at does not go with Antennas, which are estimated at their own ports")
-        at = _points("at", at, model)
+        at, shape = _points("at", at, model), layout(at)
+    elif not sensing.is_direct:
+        shape = layout(positions)
     columns = _as_columns(readings, len(batch))
     by_fft = _takes_fft(method, model, sources, sensing)
 

@@ -13,7 +13,7 @@ from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.model import MAX_DENSE_POINTS, correlation_matrix
 from jaxfade.core.numerics import compiled, squared_magnitude
 from jaxfade.estimation.matheron import covariance_of
-from jaxfade.fields.dense import DenseField, MatrixPlan
+from jaxfade.fields.dense import DenseField, MatrixPlan, _refuse_rounded
 from jaxfade.fields.gaussian import GaussianField
 from jaxfade.fields.plane_wave import PlaneWaveField
 from jaxfade.fields.rician import Rician, RicianPlan
@@ -47,6 +47,9 @@ def locate(field: Any, positions: Any) -> checks.Numbers:
     count = (points.size + dense.positions.size) // dimension
     advice = "use fewer readings, or a field on a grid"
     checks.within_limit("the field's and the readings' positions", count, MAX_DENSE_POINTS, advice)
+    known = checks.peek(dense.positions)
+    if known is not None and isinstance(points, np.ndarray):
+        _refuse_rounded(np.concatenate([p.reshape(-1, dimension) for p in (known, points)]))
     return points
 
 

@@ -72,7 +72,7 @@ class System(Solver):
     """A Cholesky factorisation. It solves by substitution: an explicit inverse would lose the
     small variances that strongly correlated readings leave."""
 
-    # Scaled by `units` on both sides. A reading that is left out has unit 0 and a 1 on the diagonal.
+    # Scaled by `units` on both sides. A reading left out has unit 0, and 1 on the diagonal.
     matrix: Inexact[Array, "n n"]
     lower: Inexact[Array, "n n"]
     units: Float[Array, " n"]

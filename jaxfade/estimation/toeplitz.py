@@ -109,7 +109,7 @@ def _toeplitz(model: Model, grid: Grid, power: Array) -> Toeplitz:
 
 
 class ConjugateGradients(Solver):
-    """Solves with R + diag(noise). A solve that misses its tolerance gives NaN, in a derivative too."""
+    """Solves with R + diag(noise). Missing the tolerance gives NaN, in a derivative too."""
 
     matrix: Toeplitz
     tolerance: float = static()

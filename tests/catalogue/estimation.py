@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxfade as jf
 from tests.catalogue.basics import MAP, PLACES
-from tests.catalogue.spoilers import NOT_NEGATIVE, NUMBER, OBJECT, POSITIVE, SIZE
+from tests.catalogue.spoilers import ANY_SHAPE, NOT_NEGATIVE, NUMBER, OBJECT, POSITIVE, SIZE
 
 VALUES = np.array([0.5, -0.4, 0.9])
 
@@ -23,13 +23,13 @@ def condition_arguments():
 
 
 FIELDS = {jf.ConditionedField: lambda a: jf.condition(prior(a), 8 * PLACES, VALUES, noise=0.1 * a)}
-FINGERPRINTS = {jf.ConditionedField: 0.0}
+FINGERPRINTS = {jf.ConditionedField: -3.0181}
 CALLS = {
     "condition": condition_arguments,
     "ConditionedField": condition_arguments,
     "lmmse": lambda: {
         "model": (jf.Exponential(1.0), OBJECT),
-        "positions": (PLACES, (*NUMBER, "number")),
+        "positions": (PLACES, (*ANY_SHAPE, "number")),
         "observed": (VALUES, (*NUMBER, "number")),
         "noise": (0.1, NOT_NEGATIVE),
         "power": (2.0, POSITIVE),

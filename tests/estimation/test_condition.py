@@ -45,7 +45,7 @@ def test_simple_kriging(noise, expected):
 
 @pytest.mark.parametrize("embedding", [None, 20], ids=["by the plan", "by the covariance"])
 def test_a_shadow_map(embedding):
-    prior = shadow(embedding=embedding, periodic=not embedding)
+    prior = shadow(embedding=embedding, periodic=not embedding, clip=True)
     field = jf.condition(prior, PLACES, VALUES, noise=0.5)
     check(field, *given(prior.covariance, MAP.positions(), PLACES, VALUES, 0.5))
 
