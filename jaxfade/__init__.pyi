@@ -15,6 +15,9 @@ from .core.field import Field
 from .core.grid import Grid
 from .core.model import Model, correlation_matrix
 from .core.warn import JaxfadeWarning
+from .estimation.condition import ConditionedField, condition
+from .estimation.lmmse import lmmse
+from .estimation.result import Estimate
 from .fields.dense import DenseField
 from .fields.exact import ExactPlaneWaves
 from .fields.fading import fading
@@ -68,12 +71,14 @@ __all__ = [
     "Antennas",
     "Channel",
     "Cluster",
+    "ConditionedField",
     "CosinePattern",
     "CramerRaoBound",
     "CustomFactor",
     "CustomKernel",
     "DenseField",
     "Dipole",
+    "Estimate",
     "Evanescent",
     "ExactPlaneWaves",
     "Exponential",
@@ -121,6 +126,7 @@ __all__ = [
     "cascade",
     "cdl",
     "check_rsri_covariance",
+    "condition",
     "correlation_matrix",
     "coupling_matrix",
     "cramer_rao",
@@ -141,6 +147,7 @@ __all__ = [
     "impedance_from_s",
     "lattice_variances",
     "line_of_sight",
+    "lmmse",
     "load_channels",
     "load_correlation",
     "load_drive_test",
