@@ -2,20 +2,12 @@
 
 import argparse
 import importlib
+from pathlib import Path
 
 from benchmarks import harness
 
-NAMES = [
-    "series",
-    "exact",
-    "choice",
-    "maps",
-    "scale",
-    "fits",
-    "drive_tests",
-    "bounds",
-    "efficiency",
-]
+FILES = sorted(Path(__file__).parent.glob("[a-z]*.py"))
+NAMES = [file.stem for file in FILES if "\ndef main(" in file.read_text("utf-8")]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import jaxfade as jf
@@ -29,22 +30,38 @@ def blind_recovery(scenes=100):
 
 
 def scipy_fit(start, samples, target):
-    """L-BFGS-B with finite differences in float64, stopped as soon as it reaches `target`."""
+    """L-BFGS-B with the analytic gradient in float64, stopped as soon as it reaches `target`."""
     lags = np.pad(GRID.lags().reshape(-1, 2), [(0, 0), (0, 1)])
     cells = np.indices(GRID.shape).reshape(2, -1)
     index = np.ravel_multi_index(cells[:, :, None] - cells[:, None] + 7, (15, 15))
-    root = np.linalg.cholesky(samples.T @ samples.conj() / len(samples))
+    sample = samples.T @ samples.conj() / len(samples)
+    squared, lapack = 4 * np.pi**2 * (lags**2).sum(1, keepdims=True), scipy.linalg.lapack
+    # Sums a matrix over the pairs of antennas that share a lag.
+    by_lag = scipy.sparse.csr_array((np.ones(index.size), (index.ravel(), np.arange(index.size))))
 
     def loss(x):
-        zenith, azimuth, (a, power) = x[:3], x[3:6], np.exp(x[6:12]).reshape(2, 3)
-        mean = [np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)]
-        s = np.sqrt(
-            a**2 - 4 * np.pi**2 * (lags**2).sum(1)[:, None] + 4j * np.pi * a * (lags @ mean)
-        )
-        values = a * (np.exp(s - a) - np.exp(-s - a)) / (s * -np.expm1(-2 * a)) @ power
-        lower = scipy.linalg.cholesky(values[index] + np.exp(x[12]) * np.eye(64), lower=True)
-        misfit = np.sum(np.abs(scipy.linalg.solve_triangular(lower, root, lower=True)) ** 2)
-        return (2 * np.log(lower.diagonal().real).sum() + misfit) / 64 + np.log(np.pi)
+        (a, power), noise = np.exp(x[6:12]).reshape(2, 3), np.exp(x[12])
+        turn, tilt = np.exp(1j * x[3:6]), np.exp(1j * x[:3])
+        # The lags lie in the x-y plane, so a direction counts as x + i y.
+        towards = lags[:, :1] * turn.conj() + 1j * lags[:, 1:2] * turn.conj()
+        along = towards.real * tilt.imag
+        s = np.sqrt(a**2 - squared + 4j * np.pi * a * along)
+        rising, falling = np.exp(s - a), np.exp(-s - a)
+        scale = power * a / (s * -np.expm1(-2 * a))
+        parts = scale * (rising - falling)
+        lower = lapack.zpotrf(parts.sum(1)[index] + noise * np.eye(64), lower=1)[0]
+        inverse = lapack.zpotri(lower, lower=1)[0]
+        inverse += np.tril(inverse, -1).conj().T
+        solved = inverse @ sample
+        slope = inverse - solved @ inverse
+        weights = by_lag @ slope.conj().ravel()
+        by_square = (scale * (rising + falling) - parts / s) / (2 * s)
+        by_along = 4j * np.pi * a * by_square
+        by_log_a = by_square * (s**2 + a**2 + squared) + parts * (1 - a / np.tanh(a))
+        changes = by_along * towards.real * tilt.real, by_along * towards.imag * tilt.imag
+        gradient = (weights @ np.hstack([*changes, by_log_a, parts])).real
+        value = 2 * np.log(lower.diagonal().real).sum() + np.trace(solved).real
+        return value / 64 + np.log(np.pi), np.append(gradient, noise * np.trace(slope).real) / 64
 
     def stop(intermediate_result):
         if -intermediate_result.fun * samples.size >= target:
@@ -55,7 +72,9 @@ def scipy_fit(start, samples, target):
     first = np.concatenate([angles.ravel(), np.log(np.concatenate(sizes))]).astype(float)
     # BLAS threads only slow matrices this small.
     with threadpool_limits(1):
-        found = scipy.optimize.minimize(loss, first, method="L-BFGS-B", callback=stop, tol=1e-12)
+        found = scipy.optimize.minimize(
+            loss, first, jac=True, method="L-BFGS-B", callback=stop, tol=1e-12
+        )
     return -found.fun * samples.size
 
 

@@ -10,6 +10,7 @@ import resource
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ import jaxfade as jf
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 ROUNDS = 5
+OURS = {"one": "no setting", "all": "with a mesh"}
 PACKAGES = ["jax", "numpy", "scipy", "optax"]
 PEERS = ["gaussianfft", "gstools", "powerbox", "sionna-no-rt", "torch"]
 
@@ -39,6 +41,17 @@ class Timing(NamedTuple):
 def use_every_core():
     """Make one CPU device a core. It must come before any JAX work."""
     jax.config.update("jax_num_cpu_devices", CORES)
+
+
+def generator(seed):
+    """NumPy's fastest generator, for a rival."""
+    return np.random.Generator(np.random.SFC64(seed))
+
+
+def on_threads(share):
+    """`share(0)`, `share(1)`, ... on one thread a core."""
+    with ThreadPoolExecutor(CORES) as pool:
+        return list(pool.map(share, range(CORES)))
 
 
 def timed(function):
@@ -64,7 +77,7 @@ def race(contenders, rounds=ROUNDS):
 
 
 def ours(field, count):
-    """`sample` on one device and on all, as two contenders."""
+    """`sample` as it comes, and with a mesh of all devices, as two contenders."""
     draw = functools.partial(field.sample, jax.random.key(0), count)
     return {"one": draw, "all": functools.partial(draw, mesh=jf.device_mesh())}
 

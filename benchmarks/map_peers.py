@@ -33,23 +33,24 @@ def gstools_maps(side, count, seed):
     return np.array([field.structured(axes, seed=seed * count + k) for k in range(count)])
 
 
-def paper_filter(side):
-    """The deviations of the half spectrum on a map of twice the size, for (Re, Im) in turn."""
-    steps = np.minimum(np.arange(2 * side), 2 * side - np.arange(2 * side)) * SPACING
-    power = scipy.fft.rfft2(np.exp(-np.hypot(steps[:, None], steps) / LENGTH)).real.clip(0) / 2
-    # The real transform keeps only the Hermitian half of what is in these two columns.
-    power[:, [0, -1]] *= 2
-    return np.repeat(np.sqrt(power) / (2 * side), 2, axis=1).astype(np.float32)
+def paper_filter(side, torus):
+    """The deviations of the half spectrum on a torus round the map, for (Re, Im) in turn."""
+    x, y = (np.minimum(np.arange(n), n - np.arange(n)) * SPACING for n in torus)
+    power = scipy.fft.rfft2(np.exp(-np.hypot(x[:, None], y) / LENGTH)).real.clip(0) / 2
+    # The real transform keeps only the Hermitian half of what is in these columns.
+    power[:, [0] if torus[1] % 2 else [0, -1]] *= 2
+    return side, torus, np.repeat(np.sqrt(power / np.prod(torus)), 2, axis=1).astype(np.float32)
 
 
-def paper_maps(root, count, seed):
-    """Dittrich's method, in cache-sized chunks: draw the spectrum, filter it and transform it."""
-    rng, side = np.random.default_rng(seed), len(root) // 2
+def paper_maps(setting, count, seed):
+    """Dittrich's method in cache-sized chunks, transforming no row that is cut off."""
+    (side, torus, root), rng = setting, np.random.Generator(np.random.SFC64(seed))
     maps, chunk = np.empty((count, side, side), np.float32), max(2**16 // root.size, 1)
+    options = {"norm": "forward", "overwrite_x": True}
     for first in range(0, count, chunk):
         part = maps[first : first + chunk]
         spectrum = rng.standard_normal((len(part), *root.shape), np.float32)
         spectrum *= root
-        whole = scipy.fft.irfft2(spectrum.view(np.complex64), norm="forward", overwrite_x=True)
-        part[:] = whole[:, :side, :side]
+        rows = scipy.fft.ifft(spectrum.view(np.complex64), axis=1, **options)[:, :side]
+        part[:] = scipy.fft.irfft(rows, torus[1], **options)[..., :side]
     return maps

@@ -55,7 +55,7 @@ def report(field, count, rivals, errors):
         gains = [times(each[name] / each[ours]) for ours in ("one", "all")]
         row(
             f"{side} x {side}",
-            name if name in rivals else f"`GaussianField`, {name}",
+            name if name in rivals else f"`GaussianField`, {harness.OURS[name]}",
             timing.per(len(timing.result) * side**2),
             *(gains if name in rivals else ["", ""]),
             "" if name in rivals else f"{timing.warm_up:.1f}",
@@ -65,7 +65,7 @@ def report(field, count, rivals, errors):
 
 
 def heading(title):
-    gains = "our gain, one device", "all devices", "compile, s"
+    gains = "our gain, no setting", "with a mesh", "compile, s"
     table(title, "map", "method", "ns a value", *gains, "measured error", "covariance error")
 
 
@@ -73,25 +73,21 @@ def field_of(side, **options):
     return jf.GaussianField(jf.Grid((side, side), SPACING), jf.Exponential(LENGTH), **options)
 
 
-def against_libraries(processes):
+def against_libraries(threads, processes):
     heading("Maps at the default tolerance")
     for side, counts in COUNTS.items():
         fast, medium, slow = map(harness.shareable, counts)
-        rivals, errors = {}, {}
+        field = field_of(side)
+        # The rival gets our torus, which is often smaller than the paper's doubled map.
+        setting = map_peers.paper_filter(side, field.embedding)
+        paper = on_every_core(threads, map_peers.paper_maps, setting, fast)
+        rivals, errors = {"the paper's, in NumPy": paper}, {}
         if installed("gaussianfft"):
             maps = on_every_core(processes, map_peers.gaussianfft_maps, side, medium)
             rivals["gaussianfft"], errors["gaussianfft"] = maps, map_peers.gaussianfft_error(side)
         if installed("gstools"):
             rivals["GSTools"] = on_every_core(processes, map_peers.gstools_maps, side, slow)
-        report(field_of(side), fast, rivals, errors)
-
-
-def against_the_paper(threads):
-    heading("Maps at tolerance 1e-6")
-    for side, counts in COUNTS.items():
-        count = harness.shareable(counts[0])
-        paper = on_every_core(threads, map_peers.paper_maps, map_peers.paper_filter(side), count)
-        report(field_of(side, tolerance=1e-6), count, {"the paper's, in NumPy": paper}, {})
+        report(field, fast, rivals, errors)
 
 
 def periodic():
@@ -120,8 +116,7 @@ def many_points():
 def main():
     spawn = multiprocessing.get_context("spawn")
     with ThreadPoolExecutor(CORES) as threads, ProcessPoolExecutor(CORES, spawn) as processes:
-        against_libraries(processes)
-        against_the_paper(threads)
+        against_libraries(threads, processes)
     if installed("powerbox"):
         periodic()
     many_points()

@@ -1,12 +1,10 @@
 """The rival: the same series in complex64 NumPy and scipy.fft, written for speed."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import scipy.fft
 
 import jaxfade as jf
-from benchmarks.harness import CORES
+from benchmarks.harness import CORES, generator, on_threads
 
 CHUNK_VALUES = 2**16
 
@@ -30,6 +28,7 @@ class NumpySeries:
             vertical = np.sqrt((1 - centres[:, None] ** 2 - centres**2).clip(0))
             heights = np.arange(layers)[:, None, None] * aperture / points
             self.migration = np.exp(2j * np.pi * heights * vertical).astype(np.complex64)
+            self.returning = self.migration.conj()
 
     def coefficients(self, rng, count):
         listed = np.zeros((count, len(self.cells) + 1), np.complex64)
@@ -37,34 +36,43 @@ class NumpySeries:
         np.multiply(white, self.amplitudes, out=listed.view(np.float32)[:, :-2])
         return listed.take(self.source, axis=1).reshape(count, self.width, self.width)
 
-    def transform(self, values, workers):
-        options = {"norm": "forward", "overwrite_x": True, "workers": workers}
+    def transform(self, values):
         for axis in (-2, -1):
-            values = scipy.fft.ifft(values, self.points, axis, **options)
+            values = scipy.fft.ifft(values, self.points, axis, norm="forward", overwrite_x=True)
         return values
 
-    def sample(self, count, seed=0):
-        """A batch in memory. A volume is returned with its layers first, which saves a copy."""
-        rng = np.random.default_rng(seed)
-        values = self.coefficients(rng, count)
-        if self.layers:
-            values = values[:, None] * self.migration
-            values += self.coefficients(rng, count)[:, None] * self.migration.conj()
-        values = self.transform(values, CORES)
-        values *= self.ramp
-        return values
+    def sample(self, count):
+        """A batch in memory, filled in cache-sized chunks by one thread a core.
 
-    def outage(self, count, threshold, seed=0):
-        """The fraction of powers below the threshold. Power needs no phase ramp."""
-        chunk = max(CHUNK_VALUES // self.points**2, 1)
+        A volume is returned with its layers first, which saves a copy.
+        """
+        layers = (self.layers,) if self.layers else ()
+        batch = np.empty((count, *layers, self.points, self.points), np.complex64)
+        chunk = max(CHUNK_VALUES // batch[0].size, 1)
 
         def share(thread):
-            rng, below = np.random.default_rng([seed, thread]), 0
-            for _ in range(count // CORES // chunk):
-                values = self.transform(self.coefficients(rng, chunk), 1)
+            rng = generator(thread)
+            for first in range(thread * chunk, count, CORES * chunk):
+                target = batch[first : first + chunk]
+                waves = self.coefficients(rng, len(target))
+                if layers:
+                    waves = waves[:, None] * self.migration
+                    waves += self.coefficients(rng, len(target))[:, None] * self.returning
+                np.multiply(self.transform(waves), self.ramp, out=target)
+
+        on_threads(share)
+        return batch
+
+    def outage(self, count, threshold):
+        """The fraction of powers below the threshold. Power needs no phase ramp."""
+        chunk = max(CHUNK_VALUES // self.points**2, 1)
+        steps = count // CORES // chunk
+
+        def share(thread):
+            rng, below = generator(thread), 0
+            for _ in range(steps):
+                values = self.transform(self.coefficients(rng, chunk))
                 below += np.count_nonzero(np.abs(values) < np.float32(threshold**0.5))
             return below
 
-        with ThreadPoolExecutor(CORES) as pool:
-            drawn = count // CORES // chunk * chunk * CORES
-            return sum(pool.map(share, range(CORES))) / (drawn * self.points**2)
+        return sum(on_threads(share)) / (steps * chunk * CORES * self.points**2)

@@ -27,8 +27,8 @@ def tails(h):
 
 def billions(count=10**9, keys=8):
     """Several keys, because one run's miss cannot tell bias from luck."""
-    field, mesh = jf.DenseField([[0.0]], jf.Isotropic()), jf.device_mesh()
-    runs = [jf.monte_carlo(jax.random.key(k), field, tails, count, mesh=mesh) for k in range(keys)]
+    field = jf.DenseField([[0.0]], jf.Isotropic())
+    runs = [jf.monte_carlo(jax.random.key(k), field, tails, count) for k in range(keys)]
     columns = "theory", "mean of all", "standard error", "its theory", "each key's miss, in its own"
     table(f"Rayleigh fading in float32: {keys} keys, {count:.0e} draws each", "metric", *columns)
     for name, (label, mean, variance) in THEORY.items():
@@ -39,8 +39,7 @@ def billions(count=10**9, keys=8):
 
 
 def stream(count):
-    field, mesh = series(16, 64), jf.device_mesh()
-    return f"{jf.monte_carlo(jax.random.key(0), field, outage, count, mesh=mesh).mean:.4f}"
+    return f"{jf.monte_carlo(jax.random.key(0), series(16, 64), outage, count).mean:.4f}"
 
 
 def memory():
@@ -52,7 +51,7 @@ def memory():
 
 def growth(values=2**28):
     table("Time against size, at spacing 0.25", "side", "ns a value", "over log2 N", "outage")
-    run = functools.partial(jf.monte_carlo, jax.random.key(0), mesh=jf.device_mesh(), metric=outage)
+    run = functools.partial(jf.monte_carlo, jax.random.key(0), metric=outage)
     contenders = {
         side: functools.partial(run, series(side // 4, side), count=values // side**2)
         for side in (64, 256, 1024, 4096)

@@ -48,7 +48,7 @@ def part_alone(part, cells, points):
 
 
 def heading(title, floors, check):
-    columns = "NumPy", "one device", "all devices", "gain, one", "gain, all"
+    columns = "NumPy", "no setting", "mesh", "gain, no setting", "gain, mesh"
     table(f"{title}, in ns a value", "aperture / points", *columns, *floors, "compile, s", check)
 
 
