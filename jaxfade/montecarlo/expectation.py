@@ -14,12 +14,14 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxfade.core import checks, devices
 from jaxfade.core.closure import Captured, capture
-from jaxfade.core.field import MAX_SAMPLE_VALUES, Plan, chunk_size, draw_chunk
+from jaxfade.core.field import MAX_SAMPLE_VALUES, Plan, chunk_size, draw_chunk, realisation_shapes
 from jaxfade.core.numerics import compiled, complex_dtype, real_dtype, standard_numerics
 from jaxfade.core.pytree import is_concrete
 from jaxfade.core.stream import Cursor, cursor_at
 from jaxfade.core.warn import warn
+from jaxfade.montecarlo.driver import check_count
 from jaxfade.montecarlo.joint import as_field
+from jaxfade.montecarlo.precompiled import precompiled, runs_now
 from jaxfade.montecarlo.threads import in_order, usable_cores
 
 MAX_COUNT = 2**31
@@ -63,9 +65,8 @@ def expectation(
     """
     plan, cursor = as_field(field)._plan(), cursor_at(key, 0)
     checks.instance("metric", metric, Callable, "a function of one realisation")
-    whole = int(count) if isinstance(count, float) and count.is_integer() else count
-    count = checks.whole_number("count", whole, 1, MAX_COUNT)
-    captured = capture(metric, _realisation.eval_shape(plan, cursor))  # type: ignore[attr-defined]
+    count = checks.whole_number("count", check_count(count), 1, MAX_COUNT)
+    captured = capture(metric, realisation_shapes(plan))
     values = sum(shape.size for shape in jax.tree.leaves(captured.shapes))
     if not values:
         raise ValueError("metric must return at least one number; got nothing")
@@ -82,24 +83,14 @@ def expectation(
     inputs = (plan, captured, cursor)
     if mesh is not None:
         return _mean(*devices.replicated(inputs, mesh), count, chunk, mesh)
-    if not (on_cpu and is_concrete(inputs) and count * plan.work >= _THREADED_VALUES and _eager()):
+    repays = on_cpu and count * plan.work >= _THREADED_VALUES
+    if not (repays and is_concrete(inputs) and runs_now()):
         return _mean(*inputs, count, chunk, None)
-    cores = usable_cores()
-    share = _share.lower(*inputs, np.uint32(0), count, chunk, cores).compile()  # type: ignore[attr-defined]
-    parts = in_order(
-        lambda k: jax.block_until_ready(share(*inputs, k)), np.arange(cores, dtype=np.uint32), cores
-    )
+    workers = np.arange(usable_cores(), dtype=np.uint32)
+    share = precompiled(_share, (*inputs, workers[0]), count, chunk, len(workers))
+    threads = min(len(workers), share.most_threads)
+    parts = in_order(lambda k: jax.block_until_ready(share.run(*inputs, k)), workers, threads)
     return functools.reduce(_added, parts)
-
-
-def _eager() -> bool:
-    """Whether operations run now. Inside `jit` they are staged, even on concrete values."""
-    return is_concrete(jnp.negative(np.float32(0)))
-
-
-@compiled()
-def _realisation(plan: Plan, cursor: Cursor) -> PyTree:
-    return jax.tree.map(lambda batch: batch[0], draw_chunk(plan, cursor, 1))
 
 
 def _added(first: PyTree, second: PyTree) -> PyTree:

@@ -5,20 +5,19 @@ step s along each axis. Refusing the moves that cross a level therefore keeps th
 given that the statistic is below that level.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxfade.core.closure import Captured
-from jaxfade.core.field import Plan, colour_noise
-from jaxfade.core.numerics import compiled, epsilon, real_dtype, standard_numerics
-from jaxfade.core.pytree import Pytree, static
+from jaxfade.core.numerics import compiled, epsilon, real_dtype
 from jaxfade.core.stream import Cursor
-from jaxfade.montecarlo.subset_causes import with_branches
+from jaxfade.montecarlo.precompiled import precompiled
+from jaxfade.montecarlo.subset_problem import Problem
 
 # A batch is this many independent repeats side by side, each of this many chains.
 REPEATS, CHAINS = 4, 128
@@ -31,30 +30,7 @@ SCALE_RATIO = 3.0
 MAX_SHAPED = 64
 # A step's numbers come as a few long rows, which are drawn faster than many short ones.
 _ROWS = 16
-
-
-class Problem(Pytree):
-    """A statistic as a function of white noise, signed so that the event is its lower tail."""
-
-    plan: Plan
-    statistic: Captured
-    causes: Captured | None
-    sign: Float[Array, ""]
-    size: int = static()
-
-    def measure(self, noise: Float[Array, "n size"]) -> tuple[Array, Array]:
-        """The statistic, of shape (n,), and its causes, of shape (n, causes)."""
-
-        def of_one(realisation: PyTree) -> tuple[Array, Array]:
-            if self.causes is None:
-                value, causes = with_branches(self.statistic, realisation)
-            else:
-                value, causes = self.statistic(realisation), self.causes(realisation)
-            flat = jnp.concatenate([part.ravel() for part in jax.tree.leaves(causes)])
-            return jax.tree.leaves(value)[0].reshape(()), flat
-
-        value, causes = jax.vmap(of_one)(colour_noise(self.plan, noise))
-        return self.sign * value.astype(real_dtype()), self.sign * causes.astype(real_dtype())
+_IN_PLACE = np.arange(BATCH, dtype=np.int32)
 
 
 class Rung(NamedTuple):
@@ -97,7 +73,6 @@ class Visits(NamedTuple):
         moved: Whether that state differs from the one before.
         hits: For each chain, how many of its records are below the next level.
         nans: How many evaluations gave NaN.
-        causes: Those of the last evaluation, with shape (BATCH, causes).
     """
 
     values: Any
@@ -105,23 +80,12 @@ class Visits(NamedTuple):
     moved: Any
     hits: Any
     nans: Any
-    causes: Any
 
 
 def _choose(new: Bool[Array, " batch"], first: Chains, second: Chains) -> Chains:
     return jax.tree.map(
         lambda a, b: jnp.where(new.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
     )
-
-
-def _not_nan(values: Array) -> Array:
-    return jnp.where(jnp.isnan(values), jnp.inf, values)
-
-
-@compiled()
-def cause_slots(problem: Problem) -> Array:
-    """As a shape, the number of causes is kept by JAX's cache of traces."""
-    return problem.measure(jnp.zeros((BATCH, problem.size)))[1][0]
 
 
 @compiled()
@@ -148,7 +112,7 @@ def advance(
 
     def propose(noise: Array, move: Array) -> Array:
         white = at(move).stream(_ROWS).normal(noise.size // (2 * _ROWS))
-        fresh = np.sqrt(2).item() * jnp.stack([white.real, white.imag]).reshape(noise.shape)
+        fresh = math.sqrt(2) * jnp.stack([white.real, white.imag]).reshape(noise.shape)
         length = jnp.minimum(step * stretch / SCALE_RATIO ** (move % scales), 1)
         # As an increment, the shortest move is not lost in the rounding of a change of basis.
         pull = length**2 / (1 + jnp.sqrt(1 - length**2))
@@ -159,23 +123,18 @@ def advance(
         return noise + (change + jitter * noise * fresh)
 
     def try_move(move: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        current, moved, nans, _ = state
+        current, moved, nans = state
         noise = propose(current.noise, move)
-        value, causes = problem.measure(noise)
-        nans += jnp.sum(jnp.isnan(value), dtype=nans.dtype)
-        value, causes = _not_nan(value), _not_nan(causes)
-        # Each state has one owner, whatever the causes are, so the groups' shares add up.
-        owned = members[jnp.argmin(abs(causes - value[:, None]), axis=1)]
-        value = jnp.where(owned, value, jnp.min(jnp.where(members, causes, jnp.inf), axis=1))
+        value, owned, is_nan = problem.guide(noise, members)
         accepted = ~(value >= level)
         current = _choose(accepted, Chains(noise, value, owned), current)
-        return current, moved | accepted, nans, causes
+        return current, moved | accepted, nans + jnp.sum(is_nan, dtype=nans.dtype)
 
     def record(number: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         current, kept, seen = state
-        start = (current, jnp.zeros(BATCH, bool), seen.nans, seen.causes)
+        start = (current, jnp.zeros(BATCH, bool), seen.nans)
         first = number * moves
-        current, moved, nans, causes = jax.lax.fori_loop(first, first + moves, try_move, start)
+        current, moved, nans = jax.lax.fori_loop(first, first + moves, try_move, start)
         hit = current.value < next_level
         hits = seen.hits + hit
         # Hit number k replaces the kept one with probability 1 / k.
@@ -183,12 +142,11 @@ def advance(
         kept = _choose(hit & ((bits >> 8).astype(jnp.int32) * hits < 2**24), current, kept)
         rows = zip(seen[:3], (current.value, current.owned, moved), strict=True)
         values, owned, moved = (table.at[number].set(row) for table, row in rows)
-        return current, kept, Visits(values, owned, moved, hits, nans, causes)
+        return current, kept, Visits(values, owned, moved, hits, nans)
 
     chains = jax.tree.map(lambda part: part[parents], chains)
     flags, hits = jnp.zeros((RECORDS, BATCH), bool), jnp.zeros(BATCH, jnp.int32)
-    values, causes = (jnp.zeros(shape) for shape in (flags.shape, (BATCH, len(members))))
-    blank = Visits(values, flags, flags, hits, hits[0], causes)
+    blank = Visits(jnp.zeros(flags.shape), flags, flags, hits, hits[0])
     return jax.lax.fori_loop(jnp.int32(0), records, record, (chains, chains, blank))[1:]
 
 
@@ -203,11 +161,14 @@ class Walker:
         noise = np.zeros((BATCH, problem.size), real_dtype())
         chains = Chains(noise, noise[:, 0], np.ones(BATCH, bool))
         self.problem, self.chains = jax.device_put((problem, chains), device)
-        self.members = np.ones(cause_slots.eval_shape(problem).size, bool)  # type: ignore[attr-defined]
+        self.members = np.ones(problem.branches, bool)
         self.random = np.random.default_rng([number, *key.tolist()])
-        self.evaluations, self.nans, self.allowance = 0, 0, np.inf
+        self.evaluations, self.nans, self.allowance = 0, 0, math.inf
         self.report: Callable[[int], Any] = lambda work: None
-        self._key, self._number, self._parents = key, number, np.arange(BATCH, dtype=np.int32)
+        self.key, self._number, self._parents = key, number, _IN_PLACE
+        self.program = precompiled(
+            advance, self._arguments(top_rung(problem.size), [0] * 4, [0] * 3)
+        )
 
     def reserve(self, evaluations: int) -> None:
         """Set work aside from the allowance."""
@@ -225,18 +186,18 @@ class Walker:
         visits = self._advance(rung, (rung.level, -np.inf, 0.0, epsilon()), (1, 1, 1))
         return 1 - visits.moved[0].mean()
 
-    @standard_numerics
-    def _advance(self, rung: Rung, reals: tuple[float, ...], counts: tuple[int, ...]) -> Visits:
+    def _arguments(self, rung: Rung, reals: Sequence[float], counts: Sequence[int]) -> Any:
+        words = np.array([self._number, self.evaluations // BATCH * _ROWS, *self.key], np.uint32)
+        packed = np.array(reals, real_dtype()), np.array(counts, np.int32), words
+        basis = rung.axes, rung.stretch
+        return self.problem, self.chains, self._parents, self.members, basis, *packed
+
+    def _advance(self, rung: Rung, reals: Sequence[float], counts: Sequence[int]) -> Visits:
         work = BATCH * counts[0] * counts[1]
         if self.evaluations + work > self.allowance:
             raise OutOfWork
-        words = np.array([self._number, self.evaluations // BATCH * _ROWS, *self._key], np.uint32)
-        packed = np.array(reals, real_dtype()), np.array(counts, np.int32), words
-        self.chains, seen = advance(
-            self.problem, self.chains, self._parents, self.members, rung[3:], *packed
-        )
-        visits = Visits(*map(np.asarray, seen))
-        self._parents = np.arange(BATCH, dtype=np.int32)
+        self.chains, seen = self.program.run(*self._arguments(rung, reals, counts))
+        visits, self._parents = Visits(*map(np.asarray, seen)), _IN_PLACE
         self.evaluations += work
         self.nans += int(visits.nans)
         self.report(work)

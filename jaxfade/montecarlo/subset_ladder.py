@@ -57,6 +57,7 @@ class Ladder(NamedTuple):
         lowest: Thresholds from this one up can be estimated.
         probability: Roughly that of the statistic's being below `lowest`, or at it if it is flat.
         end: Why it goes no lower.
+        bound: The group is seen to stay above this.
     """
 
     rungs: list[Rung]
@@ -64,6 +65,7 @@ class Ladder(NamedTuple):
     lowest: float
     probability: float
     end: End
+    bound: float = -math.inf
 
 
 def rung_work(rung: Rung, sweeps: int) -> int:
@@ -150,7 +152,9 @@ def build_ladder(walker: Walker, target: float, floor: float, rtol: float) -> La
             ties = np.unique(visits.values[visits.moved], return_counts=True)[1]
             # One tie may be a clip, but several in a continuous statistic come from rounding.
             if continuous and np.sum(ties > max(8, rtol / 5 * ties.sum())) > 1:
-                return ended(End.ROUNDING)
+                # Values that crowd together far from the target are pressed against a bound.
+                least = float(visits.values.min())
+                return ended(End.ROUNDING)._replace(bound=least - 100 * (lowest - least))
             continuous |= len(ties) > _CONTINUOUS
 
             level, share = _descend(walker, rung, visits, target)

@@ -10,7 +10,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from jaxfade.montecarlo.subset_chains import CHAINS, RECORDS, REPEATS, Problem, Visits, Walker
+from jaxfade.montecarlo.subset_chains import CHAINS, RECORDS, REPEATS, Visits, Walker
 from jaxfade.montecarlo.subset_ladder import Ladder, rung_work, sweeps_on
 from jaxfade.montecarlo.threads import in_order, usable_cores
 
@@ -49,21 +49,27 @@ class Repeats:
 
     def __init__(
         self,
-        problem: Problem,
-        key: np.ndarray,
+        pilot: Walker,
         ladders: list[Ladder],
         thresholds: Float[np.ndarray, " n"],
         examples: int,
         mesh: Mesh | None,
     ) -> None:
-        self._problem, self._key, self._thresholds, self._mesh = problem, key, thresholds, mesh
+        self._problem, self._key, self._thresholds, self._mesh = (
+            pilot.problem,
+            pilot.key,
+            thresholds,
+            mesh,
+        )
+        workers = usable_cores() if mesh is None else len(mesh.local_devices)
+        self._threads = min(workers, pilot.program.most_threads)
         self._ladders = []
         for ladder in ladders:
             if len(wanted := thresholds[thresholds >= ladder.lowest]):
                 rungs = [rung for rung in ladder.rungs if not rung.level < wanted[0]]
                 self._ladders.append(ladder._replace(rungs=rungs, lowest=wanted[0]))
         self.values, self.weights = np.empty((0, len(thresholds))), np.empty(0)
-        self._blank = Examples(np.full(examples, np.inf), np.zeros((examples, problem.size)))
+        self._blank = Examples(np.full(examples, np.inf), np.zeros((examples, pilot.problem.size)))
         self.examples, self.nans = self._blank, 0
 
     def batch_work(self, sweeps: int) -> int:
@@ -110,10 +116,9 @@ class Repeats:
         devices = [None] if mesh is None else list(mesh.devices.flat)
         tasks = [(n, devices[n % len(devices)]) for n in range(first, first + batches)]
         own = [task for task in tasks if mesh is None or task[1] in mesh.local_devices]
-        threads = usable_cores() if mesh is None else len(mesh.local_devices)
         values, nans = np.zeros((batches, REPEATS, len(self._thresholds))), np.zeros(1)
         found, work = self._blank, self.batch_work(sweeps)
-        results = in_order(functools.partial(self._batch, sweeps), own, threads)
+        results = in_order(functools.partial(self._batch, sweeps), own, self._threads)
         with contextlib.closing(results):
             for (number, _), (totals, examples, count) in zip(own, results, strict=True):
                 values[number - first], found, nans = totals, found.joined(examples), nans + count

@@ -11,19 +11,20 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 from tqdm import tqdm
 
 from jaxfade.core import checks, devices
-from jaxfade.core.closure import capture
-from jaxfade.core.field import MAX_SAMPLE_VALUES, colour_noise, noise_plan
+from jaxfade.core.field import colour_noise
 from jaxfade.core.numerics import real_dtype, standard_numerics
 from jaxfade.core.pytree import is_concrete
 from jaxfade.core.stream import key_words
 from jaxfade.core.warn import JaxfadeWarning, NotFiniteWarning, warn
 from jaxfade.montecarlo.joint import as_field
-from jaxfade.montecarlo.subset_causes import grouped, is_union
-from jaxfade.montecarlo.subset_chains import BATCH, REPEATS, Problem, Walker, top_rung
+from jaxfade.montecarlo.precompiled import runs_now
+from jaxfade.montecarlo.subset_chains import REPEATS, Walker
 from jaxfade.montecarlo.subset_ladder import End, Ladder, build_ladder
+from jaxfade.montecarlo.subset_problem import read_problem, split_causes
 from jaxfade.montecarlo.subset_repeats import Repeats
 
 MAX_EXAMPLES = 1000
+MAX_VALUES = 2**18
 LEAST_PROBABILITY = 1e-60
 # Fewer repeats, or a looser error, would give intervals that are too short.
 _LEAST_REPEATS = 32
@@ -36,7 +37,7 @@ _NEGLIGIBLE = 0.03
 _ENDS = {
     End.FLAT: "it is flat, discrete, bounded or NaN there. Use a continuous statistic, such as the "
     "margin in place of its sign",
-    End.ROUNDING: "rounding blurs it there, or it is bounded. In float32, call "
+    End.ROUNDING: "it is bounded there, or rounding has made it coarse. In float32, call "
     "jax.config.update('jax_enable_x64', True) first",
     End.FLOOR: "the search goes no further. The threshold may be past a bound, or in another unit",
     End.WORK: "max_evaluations ran out",
@@ -99,12 +100,12 @@ def tail_probability(
         upper: Estimate P(statistic(h) > threshold) instead.
         rtol: The wanted standard error over the probability, at every threshold. More than 0.15
             acts as 0.15.
-        max_evaluations: The cap on the work, at least 1e5.
+        max_evaluations: The cap on the work, from 1e5 to 1e11.
         examples: How many failing realisations to return, up to 1,000. They are a sample of the
             rarest event that was reached, but not independent of each other.
         causes: Maps a realisation to several numbers, each what the statistic would be if one
-            cause alone were at work. Each is then searched by itself. The branches of a minimum
-            (of a maximum, for the upper tail) are found without this.
+            cause alone were at work. Each is then searched by itself. The operands of its last
+            minimum, maximum or sum are found without this.
         mesh: The devices to share the repeats. By default every core works for one device.
         progress: Show a progress bar.
 
@@ -114,35 +115,41 @@ def tail_probability(
         >>> result.converged, bool(abs(result.probability - 1e-9) < 4 * result.standard_error)
         (True, True)
     """
-    sign = -1 if checks.flag("upper", upper) else 1
     rtol = min(checks.setting("rtol", rtol, above=0), _LOOSEST_RTOL)
-    cap = int(checks.setting("max_evaluations", max_evaluations, minimum=1e5))
+    cap = int(checks.setting("max_evaluations", max_evaluations, minimum=1e5, maximum=1e11))
     examples = checks.whole_number("examples", examples, 0, MAX_EXAMPLES)
+    shows = checks.flag("progress", progress)
     if mesh is not None:
         devices.check_mesh(mesh)
-    problem, words = _problem(field, statistic, causes, sign), key_words(key)
-    if not is_concrete((problem, words, threshold)):
-        raise TypeError(
-            "tail_probability loops on the host, so it cannot run under jit, vmap or grad"
-        )
-    asked = sign * _thresholds(threshold)
+        shows &= jax.process_index() == mesh.devices.flat[0].process_index
+    plan, words = as_field(field)._plan(), key_words(key)
+    problem = read_problem(plan, statistic, causes, checks.flag("upper", upper))
+    if not (is_concrete((problem, words, threshold)) and runs_now()):
+        raise TypeError("tail_probability loops on the host; call it outside jit, vmap and grad")
+    if not problem.size:
+        raise ValueError("field must be random; this one draws no noise")
+    advice = "draw only the points that the statistic reads, with field.at or a DenseField"
+    held = max(problem.size, plan.work)
+    checks.within_limit("the values behind one realisation", held, MAX_VALUES, advice)
+    asked = problem.sign * _thresholds(threshold)
     levels, places = np.unique(asked, return_inverse=True)
 
-    leads = mesh is None or jax.process_index() == mesh.devices.flat[0].process_index
-    with tqdm(disable=not (checks.flag("progress", progress) and leads), unit_scale=True) as bar:
-        words = np.asarray(words)
-        pilot = Walker(problem, words, 0, None if mesh is None else mesh.local_devices[0])
-        pilot.allowance, pilot.report = cap, bar.update
-        ladders = _ladders(pilot, levels[0], rtol)
+    with tqdm(disable=not shows, unit=" evaluations", unit_scale=True) as bar:
+        problem, groups, spent = split_causes(problem, np.asarray(words))
+        bar.update(spent)
+        device = None if mesh is None else mesh.local_devices[0]
+        pilot = Walker(problem, np.asarray(words), 0, device)
+        pilot.allowance, pilot.report = cap - spent, bar.update
+        ladders = _ladders(pilot, groups, levels[0], rtol)
         reached = levels >= min(ladder.lowest for ladder in ladders)
-        repeats = Repeats(problem, words, ladders, levels[reached], examples, mesh)
+        repeats = Repeats(pilot, ladders, levels[reached], examples, mesh)
+        spent += pilot.evaluations
         mean, error = np.full((2, len(levels)), np.nan)
-        spent = pilot.evaluations
         if reached.any():
             spent = _repeat(repeats, rtol, spent, cap, bar)
             mean[reached], error[reached] = repeats.estimates()
 
-    faults = _faults(ladders, levels, mean, rtol, sign)
+    faults = _missed(ladders, levels, mean, rtol, float(problem.sign))
     precise = len(repeats.weights) >= _LEAST_REPEATS and np.all((error < rtol * mean)[reached])
     if reached.any() and not precise:
         faults.append(f"max_evaluations={cap:,} ran out before the wanted precision")
@@ -154,41 +161,10 @@ def tail_probability(
     if message := "; ".join(faults):
         warn(message, NotFiniteWarning if nans else JaxfadeWarning)
     # No hits give 0 +- 0, which is no estimate.
-    mean, error = (
-        np.where(mean > 0, part, np.nan)[places].reshape(asked.shape)[()] for part in (mean, error)
-    )
+    mean, error = np.where(mean > 0, [mean, error], np.nan)[:, places.reshape(np.shape(asked))]
     noise = repeats.examples.noise[np.isfinite(repeats.examples.ranks)]
-    failures = colour_noise(problem.plan, checks.on_device(noise)) if len(noise) else None
+    failures = colour_noise(plan, checks.on_device(noise)) if len(noise) else None
     return TailResult(mean, error, spent, not message, message, len(repeats.weights), failures)
-
-
-def _problem(field: PyTree, statistic: Callable, causes: Callable | None, sign: int) -> Problem:
-    plan = as_field(field)._plan()
-    size = noise_plan(plan).shape[0]
-    if not size:
-        raise ValueError("field must be random; this one draws no noise")
-    advice = "draw only the points that the statistic reads, with field.at or a DenseField"
-    held = BATCH * max(size, plan.work)
-    checks.within_limit("the values in a batch of chains", held, MAX_SAMPLE_VALUES // 16, advice)
-    example = colour_noise.eval_shape(plan, jax.ShapeDtypeStruct((size,), real_dtype()))  # type: ignore[attr-defined]
-
-    def read(name: str, function: Callable, most: float, wanted: str) -> Callable:
-        checks.instance(name, function, Callable, "a function of one realisation")
-        captured = capture(function, example, derivatives=False)
-        shapes = jax.tree.leaves(captured.shapes)
-        count = sum(shape.size for shape in shapes)
-        if not 1 <= count <= most or any(shape.dtype.kind == "c" for shape in shapes):
-            came = ", ".join(f"{shape.dtype} of shape {shape.shape}" for shape in shapes)
-            raise ValueError(f"{name} must return {wanted}; got {came or 'nothing'}")
-        return captured
-
-    return Problem(
-        plan=plan,
-        statistic=read("statistic", statistic, 1, "one real number, such as the least of several"),
-        causes=None if causes is None else read("causes", causes, math.inf, "real numbers"),
-        sign=np.array(sign, real_dtype()),
-        size=size,
-    )
 
 
 def _thresholds(threshold: ArrayLike) -> np.ndarray:
@@ -206,15 +182,11 @@ def _thresholds(threshold: ArrayLike) -> np.ndarray:
     return given.astype(real_dtype()).astype(float)
 
 
-def _ladders(pilot: Walker, target: float, rtol: float) -> list[Ladder]:
+def _ladders(pilot: Walker, groups: np.ndarray, target: float, rtol: float) -> list[Ladder]:
     """One ladder for each group of causes."""
-    groups = pilot.members[None]
-    if groups.size > 1:
-        visits = pilot.walk(top_rung(pilot.problem.size))
-        if pilot.problem.causes is not None or is_union(visits.values[-1], visits.causes):
-            groups = grouped(visits.causes)
     ladders, floor = [], LEAST_PROBABILITY
-    for pilot.members in groups:
+    for members in groups:
+        pilot.members = members
         ladders.append(build_ladder(pilot, target, floor, rtol))
         if ladders[-1].end is End.REACHED:
             floor = max(floor, ladders[-1].probability * _NEGLIGIBLE * rtol / 10)
@@ -240,18 +212,21 @@ def _repeat(repeats: Repeats, rtol: float, spent: int, cap: int, bar: tqdm) -> i
     return spent
 
 
-def _faults(
+def _missed(
     ladders: list[Ladder], levels: np.ndarray, mean: np.ndarray, rtol: float, sign: int
 ) -> list[str]:
     """Where a ladder stopped short of a threshold at which its causes may matter."""
     faults = []
     for ladder in ladders:
-        missed = (levels < ladder.lowest) & ~(ladder.probability < _NEGLIGIBLE * rtol * mean)
+        harmless = (ladder.probability < _NEGLIGIBLE * rtol * mean) | (levels < ladder.bound)
+        missed = (levels < ladder.lowest) & (np.isnan(mean) | ~harmless)
         if missed.any():
+            # A plateau at 0 is marked by the next number up.
+            furthest = round(sign * ladder.lowest, 300) + 0.0
             subject = "the statistic" if len(ladders) == 1 else "a cause of the event"
             faults.append(
                 f"threshold {sign * levels[missed][-1]:.6g} is out of reach: {subject} got no "
-                f"further than {sign * ladder.lowest:.6g}, with a probability of about "
+                f"further than {furthest:.6g}, with a probability of about "
                 f"{ladder.probability:.0e}, as {_ENDS[ladder.end]}"
             )
     return faults
