@@ -1,7 +1,6 @@
 """A Monte Carlo mean that can be compiled, mapped and differentiated."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +26,7 @@ from jaxfade.montecarlo.threads import in_order, usable_cores
 MAX_COUNT = 2**31
 # Fewer values than this take less time than starting threads does.
 _THREADED_VALUES = 2**20
+_INNER_STEPS = 256
 
 
 @standard_numerics
@@ -58,8 +58,9 @@ def expectation(
         JAX arrays in the metric's own structure. `monte_carlo` gives standard errors too.
 
     Examples:
+        >>> key, antenna = jax.random.key(0), jf.Noise()
         >>> def power(gain):
-        ...     return jf.expectation(jax.random.key(0), jf.Noise(), lambda h: abs(gain * h) ** 2, 1e5)
+        ...     return jf.expectation(key, antenna, lambda h: abs(gain * h) ** 2, 1e5)
         >>> print(f"{jax.grad(power)(3.0):.1f}")
         6.0
     """
@@ -111,8 +112,8 @@ def _share(
     """One worker's part of the mean."""
     # A loop within a loop keeps both short, and so the rounding of the sums and of their gradients.
     steps = -(-count // (chunk * workers))
-    inner = steps if steps <= 256 else math.isqrt(steps)
-    outer = -(-steps // inner)
+    outer = max(-(-steps // _INNER_STEPS), min(steps, 2))
+    inner = -(-steps // outer)
     chunk = -(-count // (workers * outer * inner))
 
     def of_chunk(number: Array) -> PyTree:
@@ -132,8 +133,8 @@ def _share(
         return jnp.zeros(shape.shape, complex_dtype() if shape.dtype.kind == "c" else real_dtype())
 
     zero = jax.tree.map(blank, metric.shapes)
-    if outer == 1:
-        return _sum_over(of_chunk, inner, zero)
+    if steps == 1:
+        return of_chunk(jnp.uint32(0))
     return _sum_over(
         lambda k: _sum_over(lambda j: of_chunk(k * inner + j), inner, zero), outer, zero
     )

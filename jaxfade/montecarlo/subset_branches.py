@@ -32,11 +32,11 @@ class _Fork(NamedTuple):
 
 
 class _Term(NamedTuple):
-    """A value in a program, the kind of operation that made it, and its last fork of each kind."""
+    """A value in a program, and its last fork of each kind. `summed` says that it is that sum."""
 
     value: Any
     random: bool = False
-    kind: str | None = None
+    summed: bool = False
     forks: dict[str, _Fork] = {}  # noqa: RUF012
 
 
@@ -65,7 +65,7 @@ def _passed_on(jaxpr: Any, equation: Any, terms: list[_Term], kind: str) -> _For
 
 def _operands(term: _Term, kind: str) -> Array:
     """min(2 min(a, b), c) has three branches, but 1 / (a + b) + c has only two."""
-    nested = kind in term.forks and (kind != "sum" or term.kind == kind)
+    nested = kind in term.forks and (kind != "sum" or term.summed)
     return term.forks[kind].branches if nested else jnp.ravel(term.value)
 
 
@@ -84,9 +84,10 @@ def _apply(jaxpr: Any, equation: Any, terms: list[_Term], numbers: Any) -> list[
         branches = jnp.concatenate([_operands(term, kind) for term in random])
         if len(branches) <= MAX_BRANCHES:
             forks[kind] = _Fork(next(numbers), branches)
+    summed = kind == "sum" and (kind in forks or any(term.summed for term in random))
     for other in sorted({name for term in terms for name in term.forks} - set(forks)):
         forks[other] = _passed_on(jaxpr, equation, terms, other)
-    return [_Term(results[0], bool(random), kind, forks)]
+    return [_Term(results[0], bool(random), summed, forks)]
 
 
 def _run(jaxpr: Any, inputs: list[_Term], numbers: Any) -> list[_Term]:

@@ -87,7 +87,7 @@ def _shaped(rung: Rung, noise: Float[np.ndarray, "batch size"]) -> Rung:
 
 
 def _tuned(walker: Walker, rung: Rung) -> tuple[Rung, Visits]:
-    """Find the step at which about a third of the moves are accepted, and shorter ones if needed."""
+    """Find the step that is accepted about a third of the time, and shorter ones if needed."""
     for _ in range(8):
         visits = walker.walk(rung)
         accepted = visits.moved.mean()
@@ -135,6 +135,13 @@ def _descend(walker: Walker, rung: Rung, visits: Visits, target: float) -> tuple
     return float(visits.values.min()), 0.0
 
 
+def _coarse(distinct: np.ndarray, ties: np.ndarray, rtol: float) -> bool:
+    """Whether rounding has made steps. One step may be a clip, and small whole numbers a count."""
+    counted = (distinct == distinct.round()) & (abs(distinct) < 2**16)
+    steps = ties > max(8, rtol / 5 * ties.sum())
+    return steps.sum() > 1 and not counted[steps].all()
+
+
 def build_ladder(walker: Walker, target: float, floor: float, rtol: float) -> Ladder:
     """Go down until the target is in reach, or until the probability is below `floor`."""
     rung, rungs = top_rung(walker.problem.size), []
@@ -149,9 +156,8 @@ def build_ladder(walker: Walker, target: float, floor: float, rtol: float) -> La
             if rungs and walker.blur(rung) > 0.3 * math.sqrt(rtol):
                 return ended(End.ROUNDING)
             rung, visits = _tuned(walker, rung)
-            ties = np.unique(visits.values[visits.moved], return_counts=True)[1]
-            # One tie may be a clip, but several in a continuous statistic come from rounding.
-            if continuous and np.sum(ties > max(8, rtol / 5 * ties.sum())) > 1:
+            distinct, ties = np.unique(visits.values[visits.moved], return_counts=True)
+            if continuous and _coarse(distinct, ties, rtol):
                 # Values that crowd together far from the target are pressed against a bound.
                 least = float(visits.values.min())
                 return ended(End.ROUNDING)._replace(bound=least - 100 * (lowest - least))
