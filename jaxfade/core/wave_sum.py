@@ -169,7 +169,8 @@ def evaluator_at(waves: Wavenumbers, points: checks.Numbers) -> Evaluator:
         axes, places = zip(*(np.unique(c, return_inverse=True) for c in listed.T), strict=True)
         counts = [len(axis) for axis in axes]
         is_product = np.prod(counts, dtype=float) <= 4 * len(listed)
-        if is_product and waves.y.size * max(counts[1:]) <= MAX_TABLE_VALUES:
+        tables = max(len(waves.x) * counts[0], waves.y.size * max(counts[1:]))
+        if is_product and tables <= MAX_TABLE_VALUES:
             chosen: Any = np.ravel_multi_index(places, counts).astype(np.int32)
             return product_evaluator(waves, list(map(checks.on_device, axes)), chosen, shape, flat)
     return ScatteredEvaluator(shape=shape, flat=flat, waves=waves, points=checks.on_device(listed))

@@ -1,54 +1,33 @@
 """Fields on any positions, through a square root of the correlation matrix."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+import scipy.spatial
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxfade.core import checks
-from jaxfade.core.field import Field, LinearPlan
+from jaxfade.core.field import Field
 from jaxfade.core.grid import Grid
-from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.model import Model, correlation_matrix, dense_positions, layout
-from jaxfade.core.numerics import compiled, real_dtype
+from jaxfade.core.numerics import real_dtype, standard_numerics
 from jaxfade.core.pytree import is_concrete, static
-from jaxfade.core.stream import Stream
+from jaxfade.fields.region import WAVE_PRECISION, query_spacing, unless_rounded
+from jaxfade.fields.roots import MatrixPlan as MatrixPlan
+from jaxfade.fields.roots import RootPlan, symmetric_root_plan
+from jaxfade.fields.roots import root_plan as root_plan
+from jaxfade.models.kernels import CustomKernel, RadialKernel
+from jaxfade.models.ring import Isotropic2D
+from jaxfade.models.sphere import Isotropic
 
 
-class MatrixPlan(LinearPlan):
-    """Multiplies white noise by a matrix."""
-
-    matrix: Inexact[Array, "outputs inputs"]
-    output_shape: tuple[int, ...] = static()
-    real: bool = static()
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.output_shape
-
-    @property
-    def inputs(self) -> int:
-        return self.matrix.shape[1]
-
-    @property
-    def least_chunk(self) -> int:
-        return 256
-
-    def colour(self, white: Complex[Array, "batch inputs"]) -> Complex[Array, "batch *shape"]:
-        return (white @ self.matrix.T).reshape(-1, *self.shape)
-
-    def draw(self, stream: Stream) -> Inexact[Array, "batch *shape"]:
-        white = stream.normal(self.inputs)
-        return self.colour(math.sqrt(2) * white.real if self.real else white)
-
-
-@compiled("shape", "real")
-def root_plan(covariance: Inexact[Array, "n n"], shape: tuple[int, ...], real: bool) -> MatrixPlan:
-    """The plan that draws vectors with this covariance."""
-    return MatrixPlan(matrix=hermitian_root(covariance), output_shape=shape, real=real)
+def is_even(model: Model) -> bool:
+    """Whether the correlation is real and even in each coordinate, whatever the parameters."""
+    if isinstance(model, RadialKernel):
+        return model.rotation is None and model.axes is None
+    return type(model) in (Isotropic, Isotropic2D)
 
 
 def draws_real(model: Model, dimension: int, real: bool | None) -> bool:
@@ -65,14 +44,14 @@ class DenseField(Field):
 
     R may be singular, as on dense arrays or with repeated points. First derivatives in the model
     and the positions are right even where R has repeated eigenvalues. Set-up takes N^3 operations
-    and each realisation N^2.
+    and each realisation N^2, with several times fewer on a grid.
 
     Args:
         positions: Shape (..., d) or a `Grid`, with up to 8,192 points, in the model's unit. A
             realisation has shape positions.shape[:-1].
         model: Any spectral factor or kernel.
         real: Whether to draw real values. By default, real for kernels with a real correlation
-            and circular complex otherwise.
+            and circular complex otherwise. For Rayleigh fading from a kernel, use `fading`.
 
     Examples:
         >>> turn = 2 * np.pi * np.arange(12) / 12
@@ -94,15 +73,23 @@ class DenseField(Field):
     ) -> None:
         points = dense_positions(model, positions)
         _refuse_rounded(points)
+        if not isinstance(positions, Grid):
+            cure = "subtract their mean in float64 first"
+            points = unless_rounded(positions, points, _precision(model, points), cure)
+        if model._is_spectral:
+            _query_scale(positions, points)
+        points = points.reshape(*layout(positions), -1)
         super().__init__(
-            positions=checks.on_device(points.reshape(*layout(positions), -1)),
+            positions=checks.on_device(points),
             model=model,
             real=draws_real(model, points.shape[-1], real),
         )
+        if isinstance(points, np.ndarray):
+            # The positions as given are more precise than the leaf, and show a grid's symmetry.
+            vars(self)["_points"] = points.copy()
         if is_concrete(self):
-            # The positions as given are more precise than the leaf, and show a grid's repeats.
-            plan = self._cached("plan", lambda: self._plan_on(points))
-            if is_concrete(plan) and np.isnan(plan.matrix).any():
+            plan = standard_numerics(self._plan)()
+            if is_concrete(plan) and any(np.isnan(x).any() for x in jax.tree.leaves(plan)):
                 raise ValueError(
                     "model must give a finite, positive semi-definite matrix on these positions"
                 )
@@ -117,12 +104,34 @@ class DenseField(Field):
         """
         return self.model.correlation(lags)
 
-    def _plan_on(self, points: Any) -> MatrixPlan:
-        matrix = jnp.asarray(correlation_matrix(self.model, points))
-        return root_plan(matrix, self.positions.shape[:-1], self.real)
+    def _make_plan(self) -> RootPlan:
+        model, shape = self.model, self.positions.shape[:-1]
+        points = vars(self).get("_points", self.positions)
+        matrix = jnp.asarray(correlation_matrix(model, points))
+        if not (model._is_spectral or isinstance(model, RadialKernel | CustomKernel)):
+            return root_plan(matrix, shape, self.real)
+        return symmetric_root_plan(matrix, points, shape, self.real, is_even(model))
 
-    def _make_plan(self) -> MatrixPlan:
-        return self._plan_on(self.positions)
+
+def _precision(model: Model, points: checks.Numbers) -> Any:
+    """How far rounding may move a point."""
+    if model._is_spectral:
+        return WAVE_PRECISION
+    if isinstance(model, RadialKernel):
+        length = checks.peek(model.length)
+        return 1e-3 * (model.length if length is None else length).min()
+    spread = (points.max(axis=0) - points.min(axis=0)).max()
+    return 1e-4 * spread + (spread == 0) * abs(points).max()
+
+
+def _query_scale(positions: Any, points: checks.Numbers) -> None:
+    """Query an array that is tiny in wavelengths. A pair may well be a finite difference."""
+    if isinstance(positions, Grid):
+        query_spacing(max(positions.spacing))
+    elif isinstance(points, np.ndarray) and np.ptp(points, axis=0).max() < 1:
+        distinct = np.unique(points, axis=0)
+        if len(distinct) > 2:
+            query_spacing(scipy.spatial.KDTree(distinct).query(distinct, 2)[0].max())
 
 
 def _refuse_rounded(points: checks.Numbers) -> None:

@@ -172,6 +172,18 @@ def _least_torus(source: Source, grid: Grid, tolerance: float) -> tuple[int, ...
     return tuple(fast_length(int(n + reach)) for n, reach in zip(grid.shape, reaches, strict=True))
 
 
+def is_coarse(source: Source, grid: Grid) -> bool:
+    """Whether a concrete kernel falls off faster than any series on this grid can.
+
+    At half a spacing, even a white map's series has a correlation of 2 / pi.
+    """
+    known = checks.snapshot(source) if isinstance(source, Model) else None
+    if known is None:
+        return False
+    halves = np.diag(np.where(np.greater(grid.shape, 1), grid.spacing, 0)) / 2
+    return bool(np.abs(checks.eagerly(known.correlation, halves)).min() < 1 / 3)
+
+
 def rounding_slack() -> float:
     """The part of a measured covariance error that rounding alone explains."""
     return 4 * epsilon()

@@ -1,19 +1,38 @@
 """Chooses the sampler for an array."""
 
+import contextlib
+import math
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxfade.core import checks
 from jaxfade.core.field import Field
 from jaxfade.core.grid import Grid
-from jaxfade.core.model import Model, check_model
-from jaxfade.fields.dense import DenseField
+from jaxfade.core.model import MAX_DENSE_POINTS, Model, check_model, layout
+from jaxfade.core.pytree import is_concrete
+from jaxfade.fields.dense import DenseField, is_even
+from jaxfade.fields.embedding import fast_length
 from jaxfade.fields.exact import ExactPlaneWaves
 from jaxfade.fields.gaussian import GaussianField
+from jaxfade.fields.lattice_cells import half_count
+from jaxfade.fields.region import grid_spans
+from jaxfade.fields.series import PlaneWaveSeries
+from jaxfade.models.factor import resolution
+from jaxfade.models.integrated import DEFAULT_MAX_CONCENTRATION
+from jaxfade.models.quadrature import SphereRule
 from jaxfade.models.sphere import Isotropic
 
-_ALWAYS_DENSE = 256
+# Rough costs in nanoseconds on one core: a random number with its passes over memory, a real
+# multiply-add in a matrix product, and a point of an FFT.
+_NUMBER, _PRODUCT, _FFT_POINT = 7.0, 0.03, 5.0
+# Set-up counts as if shared by this many realisations.
+_TYPICAL_DRAWS = 1e5
+# Up to this size the choice is made at once, and is the same for every factor.
+_ALWAYS_DENSE = 128
+_PADDINGS = (1, 1.25, 2, 4)
 
 
 def fading(
@@ -24,10 +43,25 @@ def fading(
 ) -> Field:
     """The fastest circular complex field whose covariance is within `tolerance` at every lag.
 
+    It is a `DenseField` for small arrays; for large ones, `ExactPlaneWaves`, a `PlaneWaveSeries`
+    that has been measured to be good enough, or a `GaussianField` for a kernel. **The choice, and
+    so the realisation that a key gives, may change between releases.** On large arrays it also
+    depends on the factor's values and on whether they are traced; a traced one that the choice
+    cannot resolve gives NaN. Name the class to pin the numbers.
+
+    Args:
+        geometry: A `Grid`, `Antennas`, or positions (..., d), in wavelengths or a kernel's unit.
+            A realisation has the grid's shape, or positions.shape[:-1].
+        factor: A spectral factor, or a kernel such as `Exponential`.
+        tolerance: From 1e-6 (1e-13 in float64) to 0.5.
+
     Examples:
         >>> h = jf.fading(jf.Grid((4, 4), spacing=0.5)).sample(jax.random.key(0), (10,))
         >>> h.shape, h.dtype.name
         ((10, 4, 4), 'complex64')
+        >>> array = jf.fading(jf.Grid(4, 1.0), jf.Exponential(-1 / np.log(0.7)))
+        >>> print(f"{array.covariance([2.0]):.2f}")  # 0.7 between neighbours
+        0.49
     """
     tolerance = checks.tolerance(tolerance)
     if hasattr(geometry, "_fading"):
@@ -35,10 +69,84 @@ def fading(
     if hasattr(factor, "_fading_on"):
         return factor._fading_on(geometry, tolerance)
     check_model("factor", factor)
-    if isinstance(geometry, Grid) and geometry.size > _ALWAYS_DENSE:
-        if factor._is_spectral:
-            return ExactPlaneWaves(geometry, factor, tolerance=tolerance)
-        return GaussianField(geometry, factor, real=False, tolerance=tolerance)
     if not isinstance(geometry, Grid):
-        checks.points("geometry", geometry)
+        checks.points("geometry", geometry, factor._max_dimension)
+    size = math.prod(layout(geometry))
+    if size <= _ALWAYS_DENSE:
+        return DenseField(geometry, factor, real=False)
+    if isinstance(geometry, Grid):
+        on_grid = _waves_on if factor._is_spectral and geometry.ndim <= 3 else _kernel_on
+        return on_grid(geometry, factor, tolerance)
+    if size > MAX_DENSE_POINTS and factor._is_spectral and is_concrete(geometry):
+        return ExactPlaneWaves.covering(geometry, factor, tolerance=tolerance).at(geometry)  # type: ignore[arg-type]
     return DenseField(geometry, factor, real=False)
+
+
+def _dense_cost(grid: Grid, model: Model) -> float:
+    if grid.size > MAX_DENSE_POINTS:
+        return math.inf
+    blocks = 2 ** sum(n > 1 for n in grid.shape) if is_even(model) else 1
+    block = grid.size / blocks
+    return grid.size * (_NUMBER + 2 * block * _PRODUCT + 0.2 * block**2 / _TYPICAL_DRAWS)
+
+
+def _kernel_on(grid: Grid, kernel: Model, tolerance: float) -> Field:
+    # A traced kernel cannot size its torus, so it stays dense for as long as that is practical.
+    torus = grid.size * 1.5 ** sum(n > 1 for n in grid.shape)
+    cheaper = _dense_cost(grid, kernel) < torus * (_NUMBER + _FFT_POINT)
+    if not cheaper and (is_concrete(kernel) or grid.size > 1024):
+        try:
+            return GaussianField(grid, kernel, real=False, tolerance=tolerance)
+        except ValueError:
+            if grid.size > MAX_DENSE_POINTS:
+                raise
+    return DenseField(grid, kernel, real=False)
+
+
+def _exact_cost(grid: Grid, factor: Any, tolerance: float) -> float:
+    spans, (nx, ny, nz) = grid_spans(grid), (*grid.shape, 1, 1)[:3]
+    sharpest = resolution(factor, None, DEFAULT_MAX_CONCENTRATION)
+    try:
+        reach = math.hypot(*spans), math.hypot(*spans[1:])
+        nodes = SphereRule.sized_for(*reach, sharpest, tolerance, factor._covers_sphere)
+    except ValueError:
+        return math.inf
+    rows, columns, products = nodes.rows, nodes.columns, 2
+    if not factor._covers_sphere:
+        rows, columns, products = 2 * nodes.ring_order, 1, 4
+    numbers = rows * columns * (1 if grid.ndim < 3 else 2 + nz / 2) + grid.size / 2
+    return numbers * _NUMBER + products * rows * ny * nz * (columns + nx) * _PRODUCT
+
+
+def _cheaper_series(grid: Grid, factor: Any, cost: float) -> Iterator[PlaneWaveSeries]:
+    """Unchecked series that cost less than this, cheapest first."""
+    for padding in _PADDINGS:
+        periods = [fast_length(math.ceil(padding * n)) for n in grid.shape[:2]]
+        cells = math.prod(2 * half_count(n * d) for n, d in zip(periods, grid.spacing, strict=False))
+        layers = math.prod(grid.shape[2:])
+        if layers * (cells * _NUMBER + math.prod(periods) * _FFT_POINT) > cost:
+            return
+        paddings = np.divide(periods, grid.shape[:2]).tolist()
+        # Past a limit of size, the other fields are left to try.
+        with contextlib.suppress(ValueError):
+            yield PlaneWaveSeries(grid, factor, padding=paddings, periodic=True)
+
+
+def _waves_on(grid: Grid, factor: Any, tolerance: float) -> Field:
+    dense, exact = _dense_cost(grid, factor), _exact_cost(grid, factor, tolerance)
+    # Only a closed form is cheap enough to compare with at every lag.
+    if is_concrete(factor) and not factor._needs_reach:
+        # The margin pays for the trials, which cost a set-up each.
+        for series in _cheaper_series(grid, factor, min(dense, exact) / 1.2 - 2e4):
+            if series._error(thorough=True) <= 0.9 * tolerance:
+                return PlaneWaveSeries(grid, factor, padding=series.padding, tolerance=tolerance)
+    if exact < dense or math.isinf(dense):
+        try:
+            return ExactPlaneWaves(grid, factor, tolerance=tolerance)
+        except ValueError as error:
+            if math.isinf(dense):
+                raise ValueError(
+                    f"no field meets tolerance={tolerance:g} on this grid; raise it, or use "
+                    f"PlaneWaveSeries with max_lag. For ExactPlaneWaves, {error}"
+                ) from None
+    return DenseField(grid, factor, real=False)

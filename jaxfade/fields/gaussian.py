@@ -14,6 +14,7 @@ from jaxfade.core.grid import Grid, check_grid
 from jaxfade.core.model import check_model
 from jaxfade.core.numerics import (
     compiled,
+    epsilon,
     nan_unless,
     safe_sqrt,
     scaled,
@@ -26,7 +27,11 @@ from jaxfade.fields import embedding as circulant
 from jaxfade.fields.continuous import ContinuousField
 from jaxfade.fields.dense import draws_real
 from jaxfade.fields.fourier_sum import GridSynthesis, Synthesis, mirror_counts, synthesis_at
+from jaxfade.fields.region import Origin, Region, guarded, offsets_from, origin_of, query_spacing
 from jaxfade.models.custom import custom_parameters
+
+# How far rounding may move a position, in grid spacings.
+_PRECISION = 0.01
 
 
 class SpectrumPlan(LinearPlan):
@@ -85,6 +90,9 @@ class GaussianField(ContinuousField):
     meets `tolerance` at every lag of the grid. With a traced kernel it is `embedding`, by default
     twice the grid along each axis, and the result is NaN if that misses the tolerance.
 
+    Between grid points, `sample_at` sums the map's own Fourier series. Unless the map is periodic,
+    positions outside it get a warning, or give NaN if they are traced.
+
     Args:
         grid: Any number of axes, in the unit of the kernel's length.
         kernel: Any model.
@@ -96,6 +104,7 @@ class GaussianField(ContinuousField):
             the error, which `covariance_error` reports.
         embedding: The torus's shape, with up to 2^27 points. A key gives another map when it
             changes, so fix it to compare kernels on the same random numbers.
+        origin: Where the grid's first point lies, for `sample_at`. It is kept in float64.
 
     Examples:
         >>> field = jf.GaussianField(jf.Grid((100, 60), spacing=2.5), jf.Exponential(10.0))
@@ -111,6 +120,7 @@ class GaussianField(ContinuousField):
     tolerance: float = static()
     clip: bool = static()
     embedding: tuple[int, ...] = static()
+    origin: Origin = static()
     # None leaves the choice to set-up, which tapers only if the tolerance needs it.
     tapered: bool | None = static()
 
@@ -125,12 +135,15 @@ class GaussianField(ContinuousField):
         tolerance: float = 1e-4,
         clip: bool = False,
         embedding: int | Sequence[int] | None = None,
+        origin: Sequence[float] | None = None,
     ) -> None:
         check_grid(grid)
         from_spectrum = isinstance(kernel, circulant.PowerSpectrum)
         if not from_spectrum:
             check_model("kernel", kernel)
             real = draws_real(kernel, grid.ndim, real)
+            if kernel._is_spectral:
+                query_spacing(max(grid.spacing))
         if variance is not None or not from_spectrum:
             variance = checks.parameter("variance", variance, above=0)
         super().__init__(
@@ -141,6 +154,7 @@ class GaussianField(ContinuousField):
             real=checks.flag("real", real),
             tolerance=checks.tolerance(tolerance),
             clip=checks.flag("clip", clip),
+            origin=origin_of(origin, range(grid.ndim, grid.ndim + 1)),
         )
         torus, tapered = self._choose_torus(embedding)
         circulant.check_torus(torus)
@@ -170,7 +184,7 @@ class GaussianField(ContinuousField):
             params: A pytree of arrays.
             variance: Rescales the field to this power. By default it keeps the integral of S.
             real: Whether to draw real values.
-            **options: `periodic`, `tolerance`, `clip` and `embedding`, as for the class.
+            **options: `periodic`, `tolerance`, `clip`, `embedding` and `origin`, as for the class.
 
         Examples:
             >>> def flat(params, frequencies):
@@ -266,16 +280,31 @@ class GaussianField(ContinuousField):
         return synthesis_at(self.grid, self.embedding, self.real, points)
 
     def _locate(self, positions: Any) -> checks.Numbers:
-        points = self._points("positions", positions)
-        known = checks.peek(points)
-        if known is not None and known.size and not self.periodic:
-            spans = np.ptp(known.reshape(-1, self.grid.ndim), axis=0)
-            if np.any(spans > np.multiply(self.grid.aperture, 1 + 1e-6)):
-                warn(
-                    f"positions spread over {spans.tolist()}, beyond the map's "
-                    f"{list(self.grid.aperture)}, where it repeats; use a larger grid"
-                )
-        return points
+        points, spacing = self._points("positions", positions), np.array(self.grid.spacing)
+        offsets = offsets_from(self.origin, positions, points, _PRECISION * spacing)
+        self._query_detail(offsets)
+        if not self.periodic:
+            cure = "the map repeats, so use a larger grid"
+            region = Region(tuple(-spacing / 2), self.grid.aperture, cure)
+            offsets = guarded(region.admits(offsets, self), offsets)
+        if isinstance(offsets, np.ndarray):
+            # A whole number of turns round the torus changes nothing but what rounding loses.
+            far = abs(offsets) * epsilon() > 1e-4 * spacing
+            return np.where(far, offsets % (spacing * self.embedding), offsets)
+        return offsets
+
+    def _query_detail(self, offsets: checks.Numbers) -> None:
+        """Warn of reading between grid points that are too far apart to show the kernel."""
+        known = checks.peek(offsets)
+        steps = None if known is None else known / self.grid.spacing
+        if steps is not None and not np.any(abs(steps - steps.round()) > _PRECISION):
+            return
+        if self._cached("coarse", lambda: circulant.is_coarse(self.kernel, self.grid)):
+            warn(
+                f"the correlation dies out within the grid's spacing of {max(self.grid.spacing):g}, "
+                "so nearby positions between grid points are far too alike; use a finer grid, or "
+                "DenseField on the positions, and check that grid and kernel share a unit"
+            )
 
     def _plan_on(self, points: checks.Numbers) -> SpectrumPlan:
         return _spectrum_plan(*self._powers(), self._synthesis_at(points))

@@ -1,6 +1,8 @@
 """Links between two arrays."""
 
+import copy
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +11,18 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxfade.core import checks
 from jaxfade.core.field import Field, LinearPlan, Plan
 from jaxfade.core.linalg import hermitian_root
+from jaxfade.core.link_record import note_link
 from jaxfade.core.model import MAX_DENSE_POINTS
 from jaxfade.core.numerics import adjoint, compiled, complex_dtype, scaled, standard_numerics
 from jaxfade.core.stream import Stream
 from jaxfade.fields import lattice_cells
-from jaxfade.fields.dense import MatrixPlan, root_plan
+from jaxfade.fields.continuous import FieldAt
 from jaxfade.fields.exact import ExactPlaneWaves
+from jaxfade.fields.region import guarded
+from jaxfade.fields.rician import antenna_positions
+from jaxfade.fields.roots import MatrixPlan, symmetric_root_plan
 from jaxfade.fields.series import PlaneWaveSeries, SeriesPlan
+from jaxfade.models.sphere import Isotropic
 
 MAX_LINK_VALUES = 2**28
 # Up to this size, an exact field's few antennas are cheaper to couple than its many waves.
@@ -73,22 +80,40 @@ def _side(field: Field) -> LinearPlan:
         grid = field.grid
         offsets = np.indices(grid.shape).reshape(grid.ndim, -1)
         index = offsets[:, :, None] - offsets[:, None, :] + np.array(grid.shape)[:, None, None] - 1
-        return root_plan(field.covariance(grid.lags())[tuple(index)], (grid.size,), False)
-    return field._plan()
+        matrix, even = field.covariance(grid.lags())[tuple(index)], type(field.factor) is Isotropic
+        return symmetric_root_plan(matrix, np.asarray(antenna_positions(field)), (grid.size,), False, even)
+    return guarded(_trusted(field), field._plan())
+
+
+def _own(end: Any) -> Any:
+    """A series that warned by itself is asked again, since a link depends on every lag."""
+    if isinstance(end, FieldAt) and isinstance(end.field, PlaneWaveSeries):
+        end = copy.copy(end)
+        vars(end)["field"] = _own(end.field)
+    elif isinstance(end, PlaneWaveSeries):
+        end = copy.copy(end)
+        vars(end)["warned"] = False
+    return end
+
+
+def _trusted(end: Field) -> Any:
+    source = end.field if isinstance(end, FieldAt) else end
+    return source._trusted(in_link=True) if isinstance(source, PlaneWaveSeries) else True
 
 
 class MimoChannel(Field):
     """A link with E[H_ik conj(H_jl)] = Rr[i, j] conj(Rt[k, l]), drawn as (..., Nr, Nt).
 
-    Each array is flattened in C order. The Kronecker product is never formed.
+    Each array is flattened in C order. The Kronecker product is never formed. A link depends on
+    every lag, so a `PlaneWaveSeries` that is off at any of them gets a warning.
 
     Args:
         receive: The zero-mean complex field of an array, such as `fading` gives.
         transmit: Another. One link may hold up to 2^28 values.
 
     Examples:
-        >>> receive = jf.ExactPlaneWaves(jf.Grid((4, 4), 0.5))
-        >>> transmit = jf.PlaneWaveSeries(jf.Grid(8, 0.5))
+        >>> receive = jf.fading(jf.Grid((4, 4), 0.5))
+        >>> transmit = jf.fading(jf.Grid(8, 0.5), jf.VonMises(1.0, 20.0))
         >>> jf.MimoChannel(receive, transmit).sample(jax.random.key(0), (3,)).shape
         (3, 16, 8)
     """
@@ -99,8 +124,13 @@ class MimoChannel(Field):
     def __init__(self, receive: Field, transmit: Field) -> None:
         _check_end("receive", receive)
         _check_end("transmit", transmit)
-        super().__init__(receive=receive, transmit=transmit)
+        super().__init__(receive=_own(receive), transmit=_own(transmit))
         self._prepare()
+
+    def _plan(self) -> LinkPlan:
+        plan = super()._plan()
+        note_link(plan.shape, plan.shape)
+        return plan
 
     def _make_plan(self) -> LinkPlan:
         return _link_plan(_side(self.receive), _side(self.transmit))
@@ -160,14 +190,15 @@ class AngularChannel(Field):
     With the same key it has the same non-zero singular values as `MimoChannel`, but only one row
     and column for each cell that meets the disk: about pi L^2 of them, however dense the arrays.
     Between unpadded planes, entry (i, k) has variance Nr Nt v_i v_k, with v the lattice variances.
-    Pass the true `transmit_antennas` to `capacity`.
+    `capacity` needs the link's `transmit_antennas`, and warns without; `ergodic_capacity` reads it.
+    Ends that are off at any lag get a warning, unless they were built with `periodic=True`.
 
     Args:
         receive: A `PlaneWaveSeries`.
         transmit: Another.
 
     Examples:
-        >>> array = jf.PlaneWaveSeries(jf.Grid((32, 32), spacing=0.125))
+        >>> array = jf.PlaneWaveSeries(jf.Grid((32, 32), spacing=0.125), periodic=True)
         >>> jf.AngularChannel(array, array).sample(jax.random.key(0)).shape
         (60, 60)
     """
@@ -178,8 +209,19 @@ class AngularChannel(Field):
     def __init__(self, receive: PlaneWaveSeries, transmit: PlaneWaveSeries) -> None:
         checks.instance("receive", receive, PlaneWaveSeries, "a PlaneWaveSeries")
         checks.instance("transmit", transmit, PlaneWaveSeries, "a PlaneWaveSeries")
-        super().__init__(receive=receive, transmit=transmit)
+        super().__init__(receive=_own(receive), transmit=_own(transmit))
         self._prepare()
 
+    @property
+    def transmit_antennas(self) -> int:
+        """Nt, among which `capacity` must share the power, whatever the number of columns."""
+        return self.transmit.grid.size
+
+    def _plan(self) -> LinkPlan:
+        plan = super()._plan()
+        note_link(plan.shape, (self.receive.grid.size, self.transmit_antennas))
+        return plan
+
     def _make_plan(self) -> LinkPlan:
-        return _link_plan(_angular_side(self.receive), _angular_side(self.transmit))
+        ends = (self.receive, self.transmit)
+        return _link_plan(*(guarded(_trusted(end), _angular_side(end)) for end in ends))

@@ -3,16 +3,18 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxfade.core import checks
 from jaxfade.core.field import LinearPlan
 from jaxfade.core.grid import Grid, check_grid
-from jaxfade.core.numerics import compiled, negligible, safe_sqrt, scaled, standard_numerics
+from jaxfade.core.numerics import compiled, epsilon, negligible, safe_sqrt, scaled, standard_numerics
 from jaxfade.core.pytree import Pytree, static
 from jaxfade.core.warn import warn
 from jaxfade.core.wave_sum import Evaluator, Wavenumbers, covariance_of, evaluator_at
 from jaxfade.fields.continuous import ContinuousField
+from jaxfade.fields.region import WAVE_PRECISION, Origin, guarded, offsets_from, query_spacing
 from jaxfade.models.factor import Factor, check_factor
 
 Block = tuple[Wavenumbers, Float[Array, "2 rows columns"]]
@@ -92,6 +94,7 @@ class PlaneWaveField(ContinuousField):
     grid: Grid = static()
     factor: Factor
     max_concentration: float = static()
+    origin: Origin = static()
 
     @standard_numerics
     def covariance(self, lags: Float[ArrayLike, "*shape d"]) -> Complex[Array, "*shape"]:
@@ -104,15 +107,23 @@ class PlaneWaveField(ContinuousField):
             >>> print(f"{field.covariance([0.0, 0.0]).real:.4f}")
             1.0000
         """
-        points = self._admit("lags", checks.points("lags", lags, 3))
+        points = self._in_frame("lags", checks.points("lags", lags, 3))
         parts = [covariance_of(evaluator_at(k, points), powers) for k, powers in self._blocks()]
         return sum(parts[1:], parts[0])
 
     def _locate(self, positions: Any) -> checks.Numbers:
-        return self._admit("positions", checks.points("positions", positions, 3))
+        points = checks.points("positions", positions, 3)
+        offsets = offsets_from(self.origin, positions, points, WAVE_PRECISION)
+        if isinstance(offsets, np.ndarray) and np.any(abs(offsets) * epsilon() / 2 > WAVE_PRECISION):
+            warn(
+                "positions are so far from the field's origin that float32 blurs their phases; "
+                "say where they lie with origin=, or subtract their mean"
+            )
+        in_frame = checks.padded(self._in_frame("positions", offsets), 3)
+        return guarded(self._admits(in_frame), offsets)
 
     def _plan_on(self, points: checks.Numbers) -> WavePlan:
-        blocks = self._blocks()
+        blocks, points = self._blocks(), self._in_frame("positions", points)
         return WavePlan(
             shapings=[pair_shaping(powers) for _, powers in blocks],
             evaluators=[evaluator_at(waves, points) for waves, _ in blocks],
@@ -124,8 +135,12 @@ class PlaneWaveField(ContinuousField):
     def _make_blocks(self) -> list[Block]:
         raise NotImplementedError
 
-    def _admit(self, name: str, points: checks.Numbers) -> checks.Numbers:
-        """Check that the field is defined at these positions or lags."""
+    def _in_frame(self, name: str, points: checks.Numbers) -> checks.Numbers:
+        """Offsets or lags along the axes of the waves."""
+        raise NotImplementedError
+
+    def _admits(self, points: checks.Numbers) -> Any:
+        """`Region.admits`, for points (..., 3) along those axes."""
         raise NotImplementedError
 
 
@@ -135,8 +150,4 @@ def check_plane_wave_arguments(grid: Grid, factor: Factor) -> None:
     check_factor("factor", factor)
     if grid.ndim > 3:
         raise ValueError(f"grid must be a line, a plane or a volume; got {grid.ndim} axes")
-    if max(grid.spacing) < 0.01:
-        warn(
-            f"a spacing of {max(grid.spacing):g} wavelengths is very small; if it is in metres, "
-            "use Grid.from_metres"
-        )
+    query_spacing(max(grid.spacing))

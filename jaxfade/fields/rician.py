@@ -72,10 +72,11 @@ class Rician(ContinuousField):
     Args:
         field: g, the complex field of an array, with positions in wavelengths.
         direction: u, of shape (3,).
-        k_factor: K, the direct power over the scattered power. Linear, not in dB.
+        k_factor: K, the direct power over the scattered power. Linear.
+        k_factor_db: K in decibels, in place of `k_factor`.
 
     Examples:
-        >>> scatter = jf.PlaneWaveSeries(jf.Grid(8, 0.5))
+        >>> scatter = jf.fading(jf.Grid(8, 0.5))
         >>> field = jf.Rician(scatter, jf.direction(0.3), k_factor=3.0)
         >>> print(f"{abs(field.mean()[0]) ** 2:.2f}")
         0.75
@@ -85,12 +86,23 @@ class Rician(ContinuousField):
     direction: Float[Array, "3"]
     k_factor: Float[Array, ""]
 
-    def __init__(self, field: Field, direction: Float[ArrayLike, "3"], k_factor: ArrayLike) -> None:
+    def __init__(
+        self,
+        field: Field,
+        direction: Float[ArrayLike, "3"],
+        k_factor: ArrayLike | None = None,
+        *,
+        k_factor_db: ArrayLike | None = None,
+    ) -> None:
+        if (k_factor is None) == (k_factor_db is None):
+            raise TypeError("give either k_factor, which is linear, or k_factor_db")
+        if k_factor is None:
+            k_factor = 10 ** (checks.parameter("k_factor_db", k_factor_db, maximum=300) / 10)
         _check_scatter(field)
         super().__init__(
             field=field,
             direction=checks.unit_vector("direction", direction),
-            k_factor=checks.parameter("k_factor", k_factor, minimum=0),
+            k_factor=checks.parameter("k_factor (linear; or give k_factor_db)", k_factor, minimum=0),
         )
         self._prepare()
 
@@ -110,7 +122,7 @@ class Rician(ContinuousField):
         return self.field.covariance(lags) * _amplitudes(self.k_factor)[1] ** 2
 
     def _locate(self, positions: Any) -> checks.Numbers:
-        if not isinstance(self.field, ContinuousField):
+        if not isinstance(self.field, PlaneWaveField):
             raise TypeError(
                 f"sample_at needs a plane-wave field; a {type(self.field).__name__} has fixed "
                 "positions"

@@ -13,7 +13,9 @@ from jaxfade.core.field import Plan
 from jaxfade.core.numerics import compiled, map_in_blocks, nan_unless, safe_sqrt, standard_numerics
 from jaxfade.core.pytree import Domain, leaf, static
 from jaxfade.core.stream import Stream
+from jaxfade.core.warn import warn
 from jaxfade.fields.continuous import ContinuousField
+from jaxfade.fields.region import unless_rounded
 from jaxfade.models.quadrature import gauss_legendre, wave_degree
 
 MAX_TERMS = 2**20
@@ -67,7 +69,10 @@ def _offsets(name: str, positions: Any, transmitter: Any) -> checks.Numbers:
             f"{name} must not include the transmitter's own place: the field is a function of "
             "ln(distance) and the angle, and has no value there"
         )
-    return offsets
+    # The field's detail grows finer towards the transmitter.
+    allowed = 1e-3 * abs(offsets).max(axis=-1, keepdims=True)
+    cure = "pass them as a NumPy float64 array, or relative to a transmitter at (0, 0)"
+    return unless_rounded(positions, points, allowed, cure) - transmitter
 
 
 def _enclosing_bearing(offsets: checks.Numbers) -> float:
@@ -78,6 +83,17 @@ def _enclosing_bearing(offsets: checks.Numbers) -> float:
     angles = np.sort(np.arctan2(known[..., 1], known[..., 0]), axis=None)
     gaps = np.diff(angles, append=angles[:1] + 2 * np.pi)
     return float(angles[gaps.argmax()] + gaps.max() / 2 + np.pi) if angles.size else 0.0
+
+
+def _bearing(radians: Any, degrees: Any) -> Any:
+    if degrees is not None:
+        if radians is not None:
+            raise TypeError("give bearing or bearing_deg, not both")
+        return checks.parameter("bearing_deg", degrees) * (math.pi / 180)
+    known = None if radians is None else checks.peek(checks.parameter("bearing", radians))
+    if known is not None and abs(known) > 2 * math.pi + 1e-6:
+        warn(f"bearing={known:g} is more than a turn in radians; for degrees, use bearing_deg")
+    return radians
 
 
 class RsriField(ContinuousField):
@@ -96,6 +112,7 @@ class RsriField(ContinuousField):
         transmitter: Shape (2,). It is static, and no position may lie on it.
         half_plane: Allows any m_k, for positions within pi/2 of `bearing`.
         bearing: The middle of that half-plane in radians. By default, that of the positions.
+        bearing_deg: The same in degrees.
 
     Examples:
         >>> field = jf.RsriField([[10.0, 0.0], [0.0, 20.0]], [0.5, 2.0], [1, 3], [0.7, 0.3])
@@ -120,7 +137,9 @@ class RsriField(ContinuousField):
         transmitter: Any = (0.0, 0.0),
         half_plane: bool = False,
         bearing: ArrayLike | None = None,
+        bearing_deg: ArrayLike | None = None,
     ) -> None:
+        bearing = _bearing(bearing, bearing_deg)
         place = tuple(checks.setting("transmitter", x) for x in checks.as_sequence(transmitter))
         if len(place) != 2:
             raise ValueError(f"transmitter must be (x, y); got {transmitter}")
@@ -207,6 +226,7 @@ class RsriField(ContinuousField):
         *,
         transmitter: Any = (0.0, 0.0),
         bearing: ArrayLike | None = None,
+        bearing_deg: ArrayLike | None = None,
     ) -> Self:
         """Tejada's example at unit variance: B(t, q) = sin(b ln q) sin(b t) / (b^2 t ln q).
 
@@ -229,6 +249,7 @@ class RsriField(ContinuousField):
             transmitter=transmitter,
             half_plane=True,
             bearing=bearing,
+            bearing_deg=bearing_deg,
         )
 
     def _check_side(self, name: str, offsets: checks.Numbers) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +13,28 @@ from jaxfade.core import checks
 from jaxfade.core.field import LinearPlan
 from jaxfade.core.grid import MAX_GRID_POINTS, Grid
 from jaxfade.core.numerics import compiled, nan_unless, phasor
-from jaxfade.core.pytree import static
+from jaxfade.core.pytree import is_concrete, static
 from jaxfade.core.stream import Stream
+from jaxfade.core.warn import warn
 from jaxfade.core.wave_sum import Wavenumbers, migrate
 from jaxfade.fields import lattice, lattice_cells
 from jaxfade.fields.plane_wave import (
     Block,
     PairShaping,
     PlaneWaveField,
+    WavePlan,
     check_plane_wave_arguments,
     pair_shaping,
 )
+from jaxfade.fields.region import Region, grid_spans, guarded, origin_of
+from jaxfade.fields.series_error import covariance_error
 from jaxfade.fields.series_transform import synthesise
 from jaxfade.models.factor import Factor, resolution
 from jaxfade.models.sphere import Isotropic
+
+DEFAULT_TOLERANCE = 0.05
+# With nothing said of the lags that matter, only a series that is wrong even locally speaks up.
+_LOCAL_TOLERANCE = 0.2
 
 
 class SeriesPlan(LinearPlan):
@@ -88,8 +97,12 @@ class PlaneWaveSeries(PlaneWaveField):
     **Opposite edges are neighbours.** The field repeats, with its sign flipped, after L. On an
     isotropic plane of 16 wavelengths at spacing 0.25, the correlation is within 0.012 for lags up
     to a quarter of the aperture, but off by 0.63 from edge to edge. `padding=2` brings every lag
-    within 0.013, for four times the random numbers. `covariance` shows the error of any set-up,
-    and `ExactPlaneWaves` has none.
+    within 0.013, for four times the random numbers. `fading` is right at every lag.
+
+    The series measures its own error, and warns where that matters; a traced factor gives NaN. In
+    a link it must be within `tolerance` at every lag. Alone, it must be so up to `max_lag`; given
+    neither keyword, it must be within 0.2 up to a quarter of the aperture. `sample_at` covers the
+    aperture or half the period, whichever is more, and half the period above and below.
 
     Cells that the rim cuts take their mean u_z, so they only approximate the Helmholtz equation.
     A `PlaneWave` moves to the centre of its cell. The series of a line is defined on the x axis
@@ -101,6 +114,10 @@ class PlaneWaveSeries(PlaneWaveField):
         padding: The period in apertures, at least 1: one number, or one each for x and y.
             padding x shape must be whole.
         max_concentration: As for `lattice_variances`. It does not change the random numbers.
+        max_lag: The longest lag that matters, in wavelengths. With a `tolerance`, all by default.
+        tolerance: The covariance error accepted at those lags. By default 0.05.
+        periodic: Says that the repeating model itself is wanted, so nothing is checked.
+        origin: Where the grid's first point lies, for `sample_at`.
 
     Examples:
         >>> field = jf.PlaneWaveSeries(jf.Grid((64, 64), spacing=0.25))
@@ -110,6 +127,11 @@ class PlaneWaveSeries(PlaneWaveField):
     """
 
     padding: tuple[float, ...] = static()
+    max_lag: float | None = static()
+    tolerance: float | None = static()
+    periodic: bool = static()
+    # A field that has warned keeps its numbers when it is later passed through `jit`.
+    warned: bool = static()
 
     def __init__(
         self,
@@ -118,8 +140,14 @@ class PlaneWaveSeries(PlaneWaveField):
         *,
         padding: float | Sequence[float] = 1,
         max_concentration: float | None = None,
+        max_lag: float | None = None,
+        tolerance: float | None = None,
+        periodic: bool = False,
+        origin: Sequence[float] | None = None,
     ) -> None:
         check_plane_wave_arguments(grid, factor)
+        if checks.flag("periodic", periodic) and (max_lag is not None or tolerance is not None):
+            raise ValueError("periodic=True accepts any error, so leave out max_lag and tolerance")
         multiples = checks.per_axis("padding", padding, min(grid.ndim, 2))
         super().__init__(
             grid=grid,
@@ -128,6 +156,11 @@ class PlaneWaveSeries(PlaneWaveField):
             max_concentration=resolution(
                 factor, max_concentration, lattice.DEFAULT_MAX_CONCENTRATION
             ),
+            max_lag=None if max_lag is None else checks.setting("max_lag", max_lag, minimum=0),
+            tolerance=None if tolerance is None else checks.tolerance(tolerance),
+            periodic=bool(periodic),
+            origin=origin_of(origin, range(1, 4)),
+            warned=False,
         )
         if not np.allclose(self._periods, np.multiply(self.padding, grid.shape[:2]), rtol=1e-9):
             raise ValueError(f"padding x shape must be whole; got {padding} x {grid.shape[:2]}")
@@ -169,9 +202,69 @@ class PlaneWaveSeries(PlaneWaveField):
         return [(waves, powers)]
 
     def _make_plan(self) -> SeriesPlan:
-        return _series_plan(self._blocks()[0], self.grid, self._periods)
+        return guarded(self._trusted(), _series_plan(self._blocks()[0], self.grid, self._periods))
 
-    def _admit(self, name: str, points: checks.Numbers) -> checks.Numbers:
+    def _plan_on(self, points: checks.Numbers) -> WavePlan:
+        return guarded(self._trusted(), super()._plan_on(points))
+
+    def _error(self, limits: Any = math.inf, max_lag: float = math.inf, thorough: bool = False) -> Any:
+        """As `covariance_error`; concrete whenever the factor is, even inside `jit`."""
+
+        def measure(field: PlaneWaveSeries) -> Any:
+            block, reaches = field._blocks()[0], np.broadcast_to(limits, self.grid.ndim)
+            return covariance_error(
+                block, field.factor, self.grid, self.period, reaches, max_lag, thorough
+            )
+
+        def compute() -> Any:
+            known = checks.snapshot(self.factor)
+            if known is None or is_concrete(self._blocks()):
+                return measure(self)
+            with jax.ensure_compile_time_eval():
+                return measure(self._replace(factor=known))
+
+        return self._cached(f"error_{limits}_{max_lag}_{thorough}", compute)
+
+    def _trusted(self, in_link: bool = False) -> Any:
+        """Warn if the error matters. For a traced factor, say whether it does not."""
+        if self.periodic or self.warned:
+            return True
+        allowed, thorough = self.tolerance or DEFAULT_TOLERANCE, self.tolerance is not None
+        if in_link or (thorough and self.max_lag is None):
+            error, where = self._error(thorough=thorough), "between some of its points"
+        elif self.max_lag is not None:
+            error = self._error(max_lag=self.max_lag, thorough=thorough)
+            where = f"within max_lag={self.max_lag:g}"
+        else:
+            error = self._error(tuple(length / 4 for length in self.grid.aperture))
+            allowed, where = _LOCAL_TOLERANCE, "even within a quarter of its aperture"
+        if not is_concrete(error):
+            # The slack keeps a field valid when `jit` repeats its set-up.
+            return error <= allowed * 1.01
+        if error > allowed:
+            vars(self)["warned"] = True
+            warn(
+                f"this PlaneWaveSeries' correlation is off by {error:.2g} {where}, above the "
+                f"{allowed:g} allowed{' in a link' if in_link else ''}. Use jaxfade.fading(grid, "
+                "factor), which is right at every lag, or more padding. If the repeating model "
+                "itself is wanted, pass periodic=True"
+            )
+        return True
+
+    def _admits(self, points: checks.Numbers) -> Any:
+        if self.periodic:
+            return True
+        low, high = [0.0, 0.0, -min(self.period) / 2], list(grid_spans(self.grid))
+        high[2] -= low[2]
+        for axis, length in enumerate(self.period):
+            room = max(length / 2 - high[axis], self.grid.spacing[axis]) / 2
+            low[axis], high[axis] = -room, max(high[axis] + room, self.grid.aperture[axis])
+        if self.factor._is_horizontal:
+            points = points * np.array([1.0, 1.0, 0.0])
+        cure = "use ExactPlaneWaves.covering(positions), or periodic=True if it may repeat"
+        return Region(tuple(low), tuple(high), cure).admits(points, self)
+
+    def _in_frame(self, name: str, points: checks.Numbers) -> checks.Numbers:
         if self.grid.ndim > 1 or points.shape[-1] == 1:
             return points
         known = checks.peek(points)

@@ -9,13 +9,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxfade.core import checks
 from jaxfade.core.field import BatchShape, Plan, Start, run_plan
-from jaxfade.core.grid import Grid
+from jaxfade.core.grid import Grid, check_grid
 from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import compiled, nan_unless, standard_numerics
 from jaxfade.core.stream import Stream
+from jaxfade.core.warn import warn
 from jaxfade.fields.continuous import ContinuousField, FieldAt
 from jaxfade.fields.gaussian import GaussianField
+from jaxfade.fields.region import Origin
 from jaxfade.models.kernels import Exponential
 
 MAX_SITES = 1024
@@ -29,6 +31,7 @@ SCENARIOS = {
     ("RMa", False): (8.0, 120.0),
 }
 _RMA_SIGMA_BEYOND_BREAKPOINT = 6.0
+_PLAUSIBLE_SIGMA_DB = 24.0
 
 
 class SitesPlan(Plan):
@@ -90,7 +93,8 @@ class ShadowMap(ContinuousField):
         sites: Draw one map for each of up to 1,024 sites, with shape (sites, *grid.shape).
         site_correlation: Between any two sites' maps at the same place: one number, or a matrix,
             which also gives `sites`. By default 0.
-        **options: `periodic`, `tolerance`, `clip` and `embedding`, as for `GaussianField`.
+        **options: `origin`, `periodic`, `tolerance`, `clip` and `embedding`, as for
+            `GaussianField`.
 
     Examples:
         >>> grid, kernel = jf.Grid((40, 40), 2.5), jf.Exponential(20.0)
@@ -114,6 +118,9 @@ class ShadowMap(ContinuousField):
     ) -> None:
         sigma: Any = checks.numbers("sigma_db", sigma_db)
         checks.parameter("sigma_db", sigma, above=0)
+        known = checks.peek(sigma)
+        if known is not None and known > _PLAUSIBLE_SIGMA_DB:
+            warn(f"sigma_db={known:g} is very large; if it is a variance, pass its square root")
         matrix = _site_matrix(sites, site_correlation)
         # Keeping the sign lets a traced negative sigma reach the field's own check.
         field = GaussianField(grid, kernel, variance=sigma * abs(sigma), real=True, **options)
@@ -150,12 +157,20 @@ class ShadowMap(ContinuousField):
         sigma_db, length = SCENARIOS[state]
         if checks.flag("beyond_breakpoint", beyond_breakpoint) and state == ("RMa", True):
             sigma_db = _RMA_SIGMA_BEYOND_BREAKPOINT
+        check_grid(grid)
+        if max(grid.aperture) < 1:
+            warn(f"the map is only {max(grid.aperture):g} m wide; its grid must be in metres")
         return cls(grid, Exponential(length), sigma_db=sigma_db, **options)
 
     @property
     def grid(self) -> Grid:
         """The map's grid."""
         return self.field.grid
+
+    @property
+    def origin(self) -> Origin:
+        """Where the grid's first point lies, if that was given."""
+        return self.field.origin
 
     @property
     def kernel(self) -> Model:
@@ -223,7 +238,8 @@ class LineOfSightMap(ContinuousField):
 
     It is 1 where a unit Gaussian map with this kernel lies below the normal quantile of the
     probability. The states are less correlated than that map: (2 / pi) asin(c) at probability 1/2.
-    They are floats so that a wrong traced value can give NaN. Use another key than for shadowing.
+    They are floats so that a wrong traced value can give NaN. Draw it with shadowing through
+    `Joint`: with one key each, the two would be the same map.
 
     Args:
         grid: The map, in the unit of the kernel's length.
