@@ -1,5 +1,6 @@
 """The commands that write realisations."""
 
+import math
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -14,10 +15,12 @@ from jaxfade.core import checks
 from jaxfade.core.field import Field
 from jaxfade.core.grid import Grid, product_points
 from jaxfade.fields.exact import ExactPlaneWaves
-from jaxfade.fields.plane_wave import PlaneWaveField
-from jaxfade.fields.series import PlaneWaveSeries
+from jaxfade.fields.fading import fading
+from jaxfade.fields.rician import Rician
+from jaxfade.fields.series import DEFAULT_TOLERANCE, PlaneWaveSeries
 from jaxfade.fields.shadow import ShadowMap
 from jaxfade.inference.empirical import empirical_correlation
+from jaxfade.inference.rician_model import RicianModel
 from jaxfade.io.batches import Batches, check_destination, write_batches
 from jaxfade.io.models import load_model
 from jaxfade.models.factor import direction
@@ -28,6 +31,7 @@ from jaxfade.models.sphere import Isotropic, VonMisesFisher
 _BATCH_VALUES = 2**22
 _CHECKED_LAGS = 2**14
 _CHECKED_POINTS = 2**14
+_PADDINGS, _MOST_PADDED_POINTS = (2, 4, 8, 16), 2**22
 
 
 def _check_common(arguments: Namespace) -> None:
@@ -85,9 +89,8 @@ def _factor(arguments: Namespace) -> Any:
     return Mixture(clusters, np.array([(*values, 1.0)[3] for values in arguments.cluster]))
 
 
-def _errors(field: PlaneWaveField, samples: np.ndarray) -> dict[str, float]:
+def _errors(field: Any, grid: Grid, factor: Any, samples: np.ndarray) -> dict[str, float]:
     """How far the method, and these samples, are from the factor's own correlation."""
-    grid, factor = field.grid, field.factor
     most = int((_CHECKED_LAGS / (32 if factor._needs_reach else 1)) ** (1 / grid.ndim) / 2)
     axes = []
     for axis in grid.axes():
@@ -111,6 +114,33 @@ def _errors(field: PlaneWaveField, samples: np.ndarray) -> dict[str, float]:
     }
 
 
+def _field(arguments: Namespace, grid: Grid, factor: Any) -> Any:
+    method = arguments.method
+    own, foreign = ("padding", "tolerance") if method == "series" else ("tolerance", "padding")
+    if given(arguments, foreign):
+        raise ValueError(f"--{foreign} does not apply to --method {method}")
+    if method == "series":
+        # The report gives the series' error, with advice in the command's own terms.
+        return PlaneWaveSeries(grid, factor, periodic=True, **given(arguments, own))
+    return (ExactPlaneWaves if method == "exact" else fading)(grid, factor, **given(arguments, own))
+
+
+def _advice(series: PlaneWaveSeries, error: float) -> str:
+    """Names a padding only if it has been measured to be enough."""
+    advice = f"The series is off by {error:.2f} at some lags; --method auto is right at all of them"
+    grid = series.grid
+    for padding in _PADDINGS:
+        sides = [padding * max(n, 2 * n * d) for n, d in zip(grid.shape, grid.spacing, strict=True)]
+        if math.prod(sides[:2]) * math.prod(grid.shape[2:]) > _MOST_PADDED_POINTS:
+            break
+        if padding > max(series.padding):
+            padded = PlaneWaveSeries(grid, series.factor, padding=padding, periodic=True)
+            left = padded._error(thorough=True)
+            if left <= DEFAULT_TOLERANCE:
+                return f"{advice}, and --padding {padding} leaves {left:.2g}."
+    return f"{advice}."
+
+
 def sample(arguments: Namespace) -> Report:
     """Draw small-scale fading, and check its correlation against theory."""
     _check_common(arguments)
@@ -118,15 +148,17 @@ def sample(arguments: Namespace) -> Report:
         grid = Grid(arguments.shape, arguments.spacing)
     else:
         grid = Grid.from_metres(arguments.shape, arguments.spacing, frequency=arguments.frequency)
-    exact = arguments.method == "exact"
-    own, foreign = ("tolerance", "padding") if exact else ("padding", "tolerance")
-    if given(arguments, foreign):
-        raise ValueError(f"--{foreign} does not apply to --method {arguments.method}")
-    field = (ExactPlaneWaves if exact else PlaneWaveSeries)(
-        grid, _factor(arguments), **given(arguments, own)
-    )
-    (fields, lines), first = _write(field, "h", grid, arguments)
-    errors = _errors(field, first)
+    model = _factor(arguments)
+    factor = model.scatter if isinstance(model, RicianModel) else model
+    field = _field(arguments, grid, factor)
+    if isinstance(model, RicianModel):
+        rician = Rician(field, model.direction, model.k_factor)
+        (fields, lines), first = _write(rician, "h", grid, arguments)
+        first = (first - np.asarray(rician.mean())) * np.sqrt(1 + np.asarray(model.k_factor))
+    else:
+        (fields, lines), first = _write(field, "h", grid, arguments)
+    errors = _errors(field, grid, factor, first)
+    fields["field"] = type(field).__name__
     lines += [
         "correlation error against theory, largest over lags:",
         f"  {errors['sample_correlation_error']:.4f}  measured on {len(first):,} realisations, "
@@ -134,10 +166,9 @@ def sample(arguments: Namespace) -> Report:
         f"  {errors['covariance_error_near']:.4f}  of the method, up to a quarter of the aperture",
         f"  {errors['covariance_error']:.4f}  of the method, from edge to edge",
     ]
-    if not exact and errors["covariance_error"] > 0.05:
-        lines.append(
-            "The series wraps around at the edges; --padding 2 or --method exact cures that."
-        )
+    if arguments.method == "series" and errors["covariance_error"] > DEFAULT_TOLERANCE:
+        fields["advice"] = _advice(field, errors["covariance_error"])
+        lines.append(fields["advice"])
     return fields | errors, lines
 
 

@@ -104,7 +104,8 @@ def test_a_key_gives_the_same_field_with_traced_parameters():
 @pytest.mark.parametrize("spacing", [1 / 2, 1 / 4, 1 / 8, 1 / 100])
 @pytest.mark.parametrize("kind", [jf.PlaneWaveSeries, jf.ExactPlaneWaves, jf.DenseField])
 def test_mean_power_is_one(kind, spacing):
-    field = kind(jf.Grid((16, 16), spacing), jf.Isotropic())
+    options = {"periodic": True} if kind is jf.PlaneWaveSeries else {}
+    field = kind(jf.Grid((16, 16), spacing), jf.Isotropic(), **options)
     link = jf.MimoChannel(field, jf.DenseField(jf.Grid(2, spacing), jf.Isotropic()))
     others = [link, jf.Rician(field, MEAN, 2.0)] if kind is jf.DenseField else []
     for each in [field, *others]:

@@ -8,8 +8,9 @@ from tests.helpers import assert_covariance, close, key, pair_differences, unit
 @pytest.mark.parametrize("kind", [jf.PlaneWaveSeries, jf.ExactPlaneWaves, jf.DenseField])
 def test_a_link_has_the_kronecker_covariance(kind):
     grids = jf.Grid((2, 2), 0.3), jf.Grid(3, 0.4)
+    options = {"periodic": True} if kind is jf.PlaneWaveSeries else {}
     sides = [
-        kind(g, jf.VonMisesFisher(unit(1.0, a), 6.0))
+        kind(g, jf.VonMisesFisher(unit(1.0, a), 6.0), **options)
         for g, a in zip(grids, (0.5, 2.5), strict=True)
     ]
     receive, transmit = (
@@ -31,8 +32,9 @@ def test_a_link_has_the_kronecker_covariance(kind):
     ],
 )
 def test_the_angular_matrix_has_the_same_singular_values(grid, padding, rows):
-    receive = jf.PlaneWaveSeries(grid, jf.VonMisesFisher(unit(1.0, 2.0), 2.0), padding=padding)
-    transmit = jf.PlaneWaveSeries(jf.Grid(40, 0.125))
+    factor = jf.VonMisesFisher(unit(1.0, 2.0), 2.0)
+    receive = jf.PlaneWaveSeries(grid, factor, padding=padding, periodic=True)
+    transmit = jf.PlaneWaveSeries(jf.Grid(40, 0.125), periodic=True)
     small = jf.AngularChannel(receive, transmit).sample(key(), (2,))
     full = jf.MimoChannel(receive, transmit).sample(key(), (2,))
     assert small.shape == (2, rows, 10)

@@ -103,7 +103,7 @@ def test_horizontal_waves_do_not_vary_with_height():
 def test_vmap_over_keys_and_parameters():
     def draw(key, a):
         factor = jf.VonMisesFisher(DOWN, a)
-        field = jf.PlaneWaveSeries(jf.Grid((4, 4), 0.4), factor)
+        field = jf.PlaneWaveSeries(jf.Grid((4, 4), 0.4), factor, periodic=True)
         return field.sample(key), field.sample_at(key, [[0.1, 0.2, 0.3]]), field.covariance([0.3])
 
     keys, values = jax.random.split(key(), 2), jnp.array([2.0, 90.0])
@@ -116,7 +116,8 @@ def test_vmap_over_keys_and_parameters():
 def everything(p, max_concentration):
     parts = [jf.VonMisesFisher(jf.direction(p[0], p[1]), p[2]), jf.VonMises(p[3], p[2])]
     factor = jf.Mixture(parts, [p[4], 1.0])
-    field = jf.PlaneWaveSeries(jf.Grid((5, 4, 2), 0.6), factor, max_concentration=max_concentration)
+    grid = jf.Grid((5, 4, 2), 0.6)
+    field = jf.PlaneWaveSeries(grid, factor, max_concentration=max_concentration, periodic=True)
     h, at = field.sample(key(), (2,)), field.sample_at(key(), p[None, 5:])
     return jnp.sum(h.real**3) + at[0].imag + field.covariance(p[5:]).real
 

@@ -11,9 +11,10 @@ def _describe(add: Any) -> None:
     add_output(add)
     add(
         "--method",
-        choices=["series", "exact"],
+        choices=["auto", "series", "exact"],
         default="series",
-        help="the series (default) wraps around",
+        help="auto is the fastest that is right at every lag, to 1e-3 unless --tolerance is given; "
+        "the series (default) wraps around",
     )
     add("--padding", type=float, help="the series' period in apertures (default: 1)")
     add(
@@ -24,13 +25,13 @@ def _describe(add: Any) -> None:
         metavar="VALUE",
         help="ZENITH_DEG AZIMUTH_DEG CONCENTRATION [WEIGHT]; repeat for more (default: isotropic)",
     )
-    add("--model", metavar="FILE", help="a saved spectral factor, in place of --cluster")
+    add("--model", metavar="FILE", help="a saved spectral factor or Rician fit, in place of --cluster")
 
 
 COMMAND = Command(
     "sample",
     "draw small-scale fading on a grid",
-    "jaxfade sample --shape 64 64 --spacing 0.25 --count 1000 --output h.npy",
+    "jaxfade sample --shape 64 64 --spacing 0.25 --method auto --count 1000 --output h.npy",
     "draw:sample",
     _describe,
 )
