@@ -11,14 +11,12 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from jaxfade.core import checks
 from jaxfade.core.field import Field
 from jaxfade.core.grid import Grid
-from jaxfade.core.model import Model, correlation_matrix, dense_positions, layout
-from jaxfade.core.numerics import real_dtype, standard_numerics
+from jaxfade.core.model import Model, correlation_matrix, dense_positions, is_complex, layout
+from jaxfade.core.numerics import compiled, real_dtype, standard_numerics
 from jaxfade.core.pytree import is_concrete, static
 from jaxfade.fields.region import WAVE_PRECISION, query_spacing, unless_rounded
-from jaxfade.fields.roots import MatrixPlan as MatrixPlan
-from jaxfade.fields.roots import RootPlan, symmetric_root_plan
-from jaxfade.fields.roots import root_plan as root_plan
-from jaxfade.models.kernels import CustomKernel, RadialKernel
+from jaxfade.fields.roots import MatrixPlan, RootPlan, root_plan, symmetric_root_plan
+from jaxfade.models.kernels import RadialKernel
 from jaxfade.models.ring import Isotropic2D
 from jaxfade.models.sphere import Isotropic
 
@@ -32,11 +30,10 @@ def is_even(model: Model) -> bool:
 
 def draws_real(model: Model, dimension: int, real: bool | None) -> bool:
     """Whether a field is real: as asked, or by default whenever the correlation is."""
-    lag = jax.ShapeDtypeStruct((1, dimension), real_dtype())
-    is_complex = jax.eval_shape(lambda r: model.correlation(r), lag).dtype.kind == "c"
-    if real is not None and checks.flag("real", real) and is_complex:
+    has_phase = is_complex(model, dimension)
+    if real is not None and checks.flag("real", real) and has_phase:
         raise ValueError(f"real=True needs a real correlation; {type(model).__name__}'s is complex")
-    return not is_complex if real is None else bool(real)
+    return not has_phase if real is None else bool(real)
 
 
 class DenseField(Field):
@@ -44,7 +41,8 @@ class DenseField(Field):
 
     R may be singular, as on dense arrays or with repeated points. First derivatives in the model
     and the positions are right even where R has repeated eigenvalues. Set-up takes N^3 operations
-    and each realisation N^2, with several times fewer on a grid.
+    and each realisation N^2, with several times fewer on a grid. `Scatterers` are drawn as a sum of
+    their S waves, with no N x N matrix, on up to 2^28 / S points.
 
     Args:
         positions: Shape (..., d) or a `Grid`, with up to 8,192 points, in the model's unit. A
@@ -71,7 +69,7 @@ class DenseField(Field):
         *,
         real: bool | None = None,
     ) -> None:
-        points = dense_positions(model, positions)
+        points = dense_positions(model, positions, columns=True)
         _refuse_rounded(points)
         if not isinstance(positions, Grid):
             cure = "subtract their mean in float64 first"
@@ -107,15 +105,25 @@ class DenseField(Field):
     def _make_plan(self) -> RootPlan:
         model, shape = self.model, self.positions.shape[:-1]
         points = vars(self).get("_points", self.positions)
+        if model._rank is not None:
+            return _column_plan(model, self.positions, shape)
         matrix = jnp.asarray(correlation_matrix(model, points))
-        if not (model._is_spectral or isinstance(model, RadialKernel | CustomKernel)):
+        if not model._is_stationary:
             return root_plan(matrix, shape, self.real)
         return symmetric_root_plan(matrix, points, shape, self.real, is_even(model))
 
 
+@compiled("shape")
+def _column_plan(
+    model: Model, points: Float[Array, "*shape d"], shape: tuple[int, ...]
+) -> RootPlan:
+    columns = model._columns(points.reshape(-1, points.shape[-1]))
+    return MatrixPlan(matrix=columns, output_shape=shape, real=False)
+
+
 def _precision(model: Model, points: checks.Numbers) -> Any:
     """How far rounding may move a point."""
-    if model._is_spectral:
+    if model._is_spectral or not model._is_stationary:
         return WAVE_PRECISION
     if isinstance(model, RadialKernel):
         length = checks.peek(model.length)

@@ -16,6 +16,7 @@ from jaxfade.core.grid import Grid
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import compiled, epsilon, nan_unless
 from jaxfade.core.pytree import Pytree, static
+from jaxfade.models.reading import Reading, opening
 
 MAX_EMBEDDING_POINTS = 2**27
 # A small map gives up before its search takes minutes.
@@ -27,6 +28,17 @@ class PowerSpectrum(Pytree):
 
     function: Callable[[PyTree, Array], Array] = static()
     params: PyTree
+    reading: Reading
+
+    def density(self, frequencies: Float[Array, "*shape d"]) -> Float[Array, "*shape"]:
+        listed = frequencies.reshape(-1, frequencies.shape[-1])
+        values = self.reading.call(self.function, self.params, listed)
+        if values.shape != (len(listed),) or jnp.iscomplexobj(values):
+            raise ValueError(
+                f"spectrum must give one real value a frequency, shape {(len(listed),)}; "
+                f"got {values.dtype} of shape {values.shape}"
+            )
+        return values.reshape(frequencies.shape[:-1])
 
 
 Source = Model | PowerSpectrum
@@ -101,15 +113,10 @@ def _tapered(values: Array, grid: Grid) -> Array:
 def _spectrum_on(source: PowerSpectrum, grid: Grid, torus: tuple[int, ...], real: bool) -> Array:
     axes = [np.fft.fftfreq(points, d) for points, d in zip(torus, grid.spacing, strict=True)]
     frequencies = _product(axes)
-    density = jnp.asarray(source.function(source.params, frequencies))
-    if density.shape != torus or jnp.iscomplexobj(density):
-        raise ValueError(
-            f"spectrum must give one real value a frequency, shape {torus}; "
-            f"got {density.dtype} of shape {density.shape}"
-        )
+    density = source.density(frequencies)
     valid = jnp.all(density >= 0)
     if real:
-        asymmetry = jnp.abs(source.function(source.params, -frequencies) - density)
+        asymmetry = jnp.abs(source.density(-frequencies) - density)
         valid &= jnp.max(asymmetry) <= 1e-4 * jnp.max(density)
         # A Nyquist bin stands for both signs of its frequency.
         density = (density + _wrapped(density, [-np.arange(points) for points in torus])) / 2
@@ -117,6 +124,7 @@ def _spectrum_on(source: PowerSpectrum, grid: Grid, torus: tuple[int, ...], real
     return nan_unless(valid, density.astype(frequencies.dtype) / cell)
 
 
+@opening
 @compiled("grid", "torus", "periodic", "real")
 def embed(
     source: Source,
@@ -155,6 +163,7 @@ def embed(
     return Embedded(raw, powers, jnp.max(jnp.stack(errors)))
 
 
+@opening
 @compiled("grid")
 def _envelopes(kernel: Model, grid: Grid) -> list[Float[Array, " _"]]:
     """For each axis, the largest |c| at each distance along it."""

@@ -25,9 +25,11 @@ from jaxfade.fields.turned import Axes, Turned, along_track
 from jaxfade.models.factor import Factor, check_factor, resolution
 from jaxfade.models.integrated import DEFAULT_MAX_CONCENTRATION, refine
 from jaxfade.models.quadrature import SphereRule
+from jaxfade.models.reading import opening
 from jaxfade.models.sphere import Isotropic, PlaneWave
 
 
+@opening
 @compiled("nodes")
 def _discretise(factor: Factor, nodes: SphereRule) -> list[Block]:
     return nodes.blocks(factor._waves(nodes.rule()))
@@ -97,7 +99,9 @@ class ExactPlaneWaves(PlaneWaveField):
         _axes: Axes | None = None,
     ) -> None:
         check_plane_wave_arguments(grid, factor)
-        room = tuple(checks.setting("margin", m, minimum=0) for m in checks.per_axis("margin", margin, 3))
+        room = tuple(
+            checks.setting("margin", m, minimum=0) for m in checks.per_axis("margin", margin, 3)
+        )
         super().__init__(
             grid=grid,
             factor=factor,
@@ -109,7 +113,9 @@ class ExactPlaneWaves(PlaneWaveField):
         )
         self._check_size()
         if max_concentration is None:
-            chosen, error = refine(self._turned, self.max_concentration, *self._reach, self.tolerance)
+            chosen, error = refine(
+                self._turned, self.max_concentration, *self._reach, self.tolerance
+            )
             vars(self)["max_concentration"] = chosen
             self._check_size()
             if error > self.tolerance:
@@ -146,7 +152,9 @@ class ExactPlaneWaves(PlaneWaveField):
             (5,)
         """
         if not is_concrete(positions):
-            raise TypeError("positions must be concrete, as they set sizes; or use margin and origin")
+            raise TypeError(
+                "positions must be concrete, as they set sizes; or use margin and origin"
+            )
         check_factor("factor", factor)
         given = position_list(positions, 3)
         points = checks.padded(given, 3)

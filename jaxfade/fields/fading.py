@@ -51,8 +51,8 @@ def fading(
 
     Args:
         geometry: A `Grid`, `Antennas`, or positions (..., d), in wavelengths or a kernel's unit.
-            A realisation has the grid's shape, or positions.shape[:-1].
-        factor: A spectral factor, or a kernel such as `Exponential`.
+            A realisation has the grid's shape, one entry an antenna, or positions.shape[:-1].
+        factor: A spectral factor, `Scatterers`, or a kernel such as `Exponential`.
         tolerance: From 1e-6 (1e-13 in float64) to 0.5.
 
     Examples:
@@ -68,11 +68,11 @@ def fading(
         return geometry._fading(factor, tolerance)
     if hasattr(factor, "_fading_on"):
         return factor._fading_on(geometry, tolerance)
-    check_model("factor", factor)
+    check_model("factor", factor, stationary=False)
     if not isinstance(geometry, Grid):
         checks.points("geometry", geometry, factor._max_dimension)
     size = math.prod(layout(geometry))
-    if size <= _ALWAYS_DENSE:
+    if size <= _ALWAYS_DENSE or not factor._is_stationary:
         return DenseField(geometry, factor, real=False)
     if isinstance(geometry, Grid):
         on_grid = _waves_on if factor._is_spectral and geometry.ndim <= 3 else _kernel_on
@@ -122,7 +122,9 @@ def _cheaper_series(grid: Grid, factor: Any, cost: float) -> Iterator[PlaneWaveS
     """Unchecked series that cost less than this, cheapest first."""
     for padding in _PADDINGS:
         periods = [fast_length(math.ceil(padding * n)) for n in grid.shape[:2]]
-        cells = math.prod(2 * half_count(n * d) for n, d in zip(periods, grid.spacing, strict=False))
+        cells = math.prod(
+            2 * half_count(n * d) for n, d in zip(periods, grid.spacing, strict=False)
+        )
         layers = math.prod(grid.shape[2:])
         if layers * (cells * _NUMBER + math.prod(periods) * _FFT_POINT) > cost:
             return
@@ -139,7 +141,7 @@ def _waves_on(grid: Grid, factor: Any, tolerance: float) -> Field:
         # The margin pays for the trials, which cost a set-up each.
         for series in _cheaper_series(grid, factor, min(dense, exact) / 1.2 - 2e4):
             if series._error(thorough=True) <= 0.9 * tolerance:
-                return PlaneWaveSeries(grid, factor, padding=series.padding, tolerance=tolerance)
+                return series._held_to(tolerance)
     if exact < dense or math.isinf(dense):
         try:
             return ExactPlaneWaves(grid, factor, tolerance=tolerance)

@@ -29,6 +29,7 @@ from jaxfade.fields.dense import draws_real
 from jaxfade.fields.fourier_sum import GridSynthesis, Synthesis, mirror_counts, synthesis_at
 from jaxfade.fields.region import Origin, Region, guarded, offsets_from, origin_of, query_spacing
 from jaxfade.models.custom import custom_parameters
+from jaxfade.models.reading import Reading
 
 # How far rounding may move a position, in grid spacings.
 _PRECISION = 0.01
@@ -194,7 +195,9 @@ class GaussianField(ContinuousField):
             6.000
         """
         arrays = custom_parameters(spectrum, params, "frequencies")
-        source = circulant.PowerSpectrum(function=spectrum, params=arrays)
+        check_grid(grid)
+        reading = Reading(spectrum, arrays, [grid.ndim])
+        source = circulant.PowerSpectrum(function=spectrum, params=arrays, reading=reading)
         return cls(grid, source, variance=variance, real=real, **options)
 
     def _choose_torus(self, embedding: Any) -> tuple[tuple[int, ...], bool | None]:
@@ -301,7 +304,7 @@ class GaussianField(ContinuousField):
             return
         if self._cached("coarse", lambda: circulant.is_coarse(self.kernel, self.grid)):
             warn(
-                f"the correlation dies out within the grid's spacing of {max(self.grid.spacing):g}, "
+                f"the correlation dies out within a spacing of {max(self.grid.spacing):g}, "
                 "so nearby positions between grid points are far too alike; use a finer grid, or "
                 "DenseField on the positions, and check that grid and kernel share a unit"
             )

@@ -14,6 +14,7 @@ from jaxfade.core.numerics import compiled, standard_numerics
 from jaxfade.fields import lattice_cells
 from jaxfade.models.factor import Factor, check_factor, resolution
 from jaxfade.models.quadrature import RING_ORDER, Rule, Waves
+from jaxfade.models.reading import opening
 from jaxfade.models.sphere import Isotropic
 
 DEFAULT_MAX_CONCENTRATION = 10_000.0
@@ -84,6 +85,7 @@ def cell_powers(
     return powers if len(aperture) == 2 else powers.sum(axis=-1)
 
 
+@opening
 @compiled("aperture", "max_concentration")
 def _integrate(
     factor: Factor,

@@ -81,7 +81,9 @@ def _side(field: Field) -> LinearPlan:
         offsets = np.indices(grid.shape).reshape(grid.ndim, -1)
         index = offsets[:, :, None] - offsets[:, None, :] + np.array(grid.shape)[:, None, None] - 1
         matrix, even = field.covariance(grid.lags())[tuple(index)], type(field.factor) is Isotropic
-        return symmetric_root_plan(matrix, np.asarray(antenna_positions(field)), (grid.size,), False, even)
+        return symmetric_root_plan(
+            matrix, np.asarray(antenna_positions(field)), (grid.size,), False, even
+        )
     return guarded(_trusted(field), field._plan())
 
 

@@ -9,7 +9,14 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxfade.core import checks
 from jaxfade.core.field import LinearPlan
 from jaxfade.core.grid import Grid, check_grid
-from jaxfade.core.numerics import compiled, epsilon, negligible, safe_sqrt, scaled, standard_numerics
+from jaxfade.core.numerics import (
+    compiled,
+    epsilon,
+    negligible,
+    safe_sqrt,
+    scaled,
+    standard_numerics,
+)
 from jaxfade.core.pytree import Pytree, static
 from jaxfade.core.warn import warn
 from jaxfade.core.wave_sum import Evaluator, Wavenumbers, covariance_of, evaluator_at
@@ -114,7 +121,9 @@ class PlaneWaveField(ContinuousField):
     def _locate(self, positions: Any) -> checks.Numbers:
         points = checks.points("positions", positions, 3)
         offsets = offsets_from(self.origin, positions, points, WAVE_PRECISION)
-        if isinstance(offsets, np.ndarray) and np.any(abs(offsets) * epsilon() / 2 > WAVE_PRECISION):
+        if isinstance(offsets, np.ndarray) and np.any(
+            abs(offsets) * epsilon() / 2 > WAVE_PRECISION
+        ):
             warn(
                 "positions are so far from the field's origin that float32 blurs their phases; "
                 "say where they lie with origin=, or subtract their mean"

@@ -11,7 +11,7 @@ import numpy as np
 from jaxfade.core import checks
 from jaxfade.core.grid import Grid
 from jaxfade.core.numerics import epsilon, nan_unless
-from jaxfade.core.warn import warn
+from jaxfade.core.warn import UnitWarning, warn
 
 Origin = tuple[float, ...] | None
 # How far rounding may move a position, in wavelengths.
@@ -35,7 +35,8 @@ def query_spacing(spacing: float) -> None:
     if spacing < _LEAST_SPACING * (1 - 1e-6):
         warn(
             f"a spacing of {spacing:g} wavelengths is very small; if it is in metres, "
-            "use Grid.from_metres, or divide positions by the wavelength"
+            "use Grid.from_metres, or divide positions by the wavelength",
+            UnitWarning,
         )
 
 
@@ -61,7 +62,7 @@ def unless_rounded(given: Any, points: checks.Numbers, allowed: Any, cure: str) 
     if jnp.issubdtype(stored, jnp.floating) and limit is not None:
         rounding = np.abs(points) * float(jnp.finfo(stored).eps) / 2
         if np.any(rounding > limit):
-            warn(f"positions this large are rounded by up to {rounding.max():.1g} in {stored}; {cure}")
+            warn(f"large positions are rounded by up to {rounding.max():.1g} in {stored}; {cure}")
     return points
 
 
@@ -119,9 +120,9 @@ class Region(NamedTuple):
         if len(listed) and not self._allows(listed, field):
             sides = ", ".join(f"{b - a:.4g}" for a, b in zip(self.low, self.high, strict=True))
             warn(
-                f"positions, here or with those of earlier calls, leave the box of ({sides}) at the "
-                f"field's origin, beyond which it is wrongly correlated; {self.cure}, or say where "
-                "the box lies with origin="
+                f"positions, here or with those of earlier calls, leave the box of ({sides}) at "
+                "the field's origin, beyond which it is wrongly correlated; "
+                f"{self.cure}, or say where the box lies with origin="
             )
         return True
 

@@ -9,6 +9,7 @@ from jaxfade.core import checks
 from jaxfade.core.field import Field, Plan
 from jaxfade.core.numerics import compiled, nan_unless, safe_sqrt, scaled, standard_numerics
 from jaxfade.core.stream import Stream
+from jaxfade.core.units import ratio
 from jaxfade.fields.continuous import ContinuousField, FieldAt
 from jaxfade.fields.dense import DenseField
 from jaxfade.fields.gaussian import GaussianField
@@ -94,15 +95,12 @@ class Rician(ContinuousField):
         *,
         k_factor_db: ArrayLike | None = None,
     ) -> None:
-        if (k_factor is None) == (k_factor_db is None):
-            raise TypeError("give either k_factor, which is linear, or k_factor_db")
-        if k_factor is None:
-            k_factor = 10 ** (checks.parameter("k_factor_db", k_factor_db, maximum=300) / 10)
+        linear = ratio("k_factor", k_factor, k_factor_db)
         _check_scatter(field)
         super().__init__(
             field=field,
             direction=checks.unit_vector("direction", direction),
-            k_factor=checks.parameter("k_factor (linear; or give k_factor_db)", k_factor, minimum=0),
+            k_factor=checks.parameter("k_factor (linear; or give k_factor_db)", linear, minimum=0),
         )
         self._prepare()
 

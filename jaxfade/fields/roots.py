@@ -218,8 +218,8 @@ def symmetric_root_plan(
     if size < LEAST_FOLDED:
         return root_plan(covariance, shape, real)
     layout = (size,)
-    if even and len(every_axis) <= min(points.shape[-1], 3):
-        if all(_mirrors_itself(points, axis, axis) for axis in every_axis):
-            layout = tuple(n for n in points.shape[:-1] if n > 1)
+    aligned = even and len(every_axis) <= min(points.shape[-1], 3)
+    if aligned and all(_mirrors_itself(points, axis, axis) for axis in every_axis):
+        layout = tuple(n for n in points.shape[:-1] if n > 1)
     blocks = [_root(block, len(block) - 1) for block in _folded(covariance, layout)]
     return FoldedPlan(blocks=blocks, layout=layout, output_shape=shape, real=real)

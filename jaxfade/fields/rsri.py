@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfade.core import checks
+from jaxfade.core import checks, units
 from jaxfade.core.field import Plan
 from jaxfade.core.numerics import compiled, map_in_blocks, nan_unless, safe_sqrt, standard_numerics
 from jaxfade.core.pytree import Domain, leaf, static
 from jaxfade.core.stream import Stream
-from jaxfade.core.warn import warn
 from jaxfade.fields.continuous import ContinuousField
 from jaxfade.fields.region import unless_rounded
 from jaxfade.models.quadrature import gauss_legendre, wave_degree
@@ -85,17 +84,6 @@ def _enclosing_bearing(offsets: checks.Numbers) -> float:
     return float(angles[gaps.argmax()] + gaps.max() / 2 + np.pi) if angles.size else 0.0
 
 
-def _bearing(radians: Any, degrees: Any) -> Any:
-    if degrees is not None:
-        if radians is not None:
-            raise TypeError("give bearing or bearing_deg, not both")
-        return checks.parameter("bearing_deg", degrees) * (math.pi / 180)
-    known = None if radians is None else checks.peek(checks.parameter("bearing", radians))
-    if known is not None and abs(known) > 2 * math.pi + 1e-6:
-        warn(f"bearing={known:g} is more than a turn in radians; for degrees, use bearing_deg")
-    return radians
-
-
 class RsriField(ContinuousField):
     """A real field whose covariance depends only on angle and ratio of distances.
 
@@ -139,7 +127,8 @@ class RsriField(ContinuousField):
         bearing: ArrayLike | None = None,
         bearing_deg: ArrayLike | None = None,
     ) -> None:
-        bearing = _bearing(bearing, bearing_deg)
+        if bearing is not None or bearing_deg is not None:
+            bearing = units.angle("bearing", bearing, bearing_deg)
         place = tuple(checks.setting("transmitter", x) for x in checks.as_sequence(transmitter))
         if len(place) != 2:
             raise ValueError(f"transmitter must be (x, y); got {transmitter}")

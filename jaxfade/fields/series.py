@@ -1,8 +1,9 @@
 """The Fourier plane-wave series of Pizzo, Marzetta and Sanguinetti."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -207,7 +208,9 @@ class PlaneWaveSeries(PlaneWaveField):
     def _plan_on(self, points: checks.Numbers) -> WavePlan:
         return guarded(self._trusted(), super()._plan_on(points))
 
-    def _error(self, limits: Any = math.inf, max_lag: float = math.inf, thorough: bool = False) -> Any:
+    def _error(
+        self, limits: Any = math.inf, max_lag: float = math.inf, thorough: bool = False
+    ) -> Any:
         """As `covariance_error`; concrete whenever the factor is, even inside `jit`."""
 
         def measure(field: PlaneWaveSeries) -> Any:
@@ -224,6 +227,12 @@ class PlaneWaveSeries(PlaneWaveField):
                 return measure(self._replace(factor=known))
 
         return self._cached(f"error_{limits}_{max_lag}_{thorough}", compute)
+
+    def _held_to(self, tolerance: float) -> Self:
+        """An unchecked series with its set-up, once it is known to meet this tolerance."""
+        checked = copy.copy(self)
+        vars(checked).update(periodic=False, tolerance=tolerance)
+        return checked
 
     def _trusted(self, in_link: bool = False) -> Any:
         """Warn if the error matters. For a traced factor, say whether it does not."""

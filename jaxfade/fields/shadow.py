@@ -14,7 +14,7 @@ from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import compiled, nan_unless, standard_numerics
 from jaxfade.core.stream import Stream
-from jaxfade.core.warn import warn
+from jaxfade.core.warn import UnitWarning, warn
 from jaxfade.fields.continuous import ContinuousField, FieldAt
 from jaxfade.fields.gaussian import GaussianField
 from jaxfade.fields.region import Origin
@@ -120,7 +120,10 @@ class ShadowMap(ContinuousField):
         checks.parameter("sigma_db", sigma, above=0)
         known = checks.peek(sigma)
         if known is not None and known > _PLAUSIBLE_SIGMA_DB:
-            warn(f"sigma_db={known:g} is very large; if it is a variance, pass its square root")
+            warn(
+                f"sigma_db={known:g} is very large; if it is a variance, pass its square root",
+                UnitWarning,
+            )
         matrix = _site_matrix(sites, site_correlation)
         # Keeping the sign lets a traced negative sigma reach the field's own check.
         field = GaussianField(grid, kernel, variance=sigma * abs(sigma), real=True, **options)
@@ -159,7 +162,10 @@ class ShadowMap(ContinuousField):
             sigma_db = _RMA_SIGMA_BEYOND_BREAKPOINT
         check_grid(grid)
         if max(grid.aperture) < 1:
-            warn(f"the map is only {max(grid.aperture):g} m wide; its grid must be in metres")
+            warn(
+                f"the map is only {max(grid.aperture):g} m wide; its grid must be in metres",
+                UnitWarning,
+            )
         return cls(grid, Exponential(length), sigma_db=sigma_db, **options)
 
     @property

@@ -43,7 +43,7 @@ def test_the_real_map_transform(last, taken):
         np.exp(2j * np.pi * np.outer(np.arange(bins), np.arange(points)) / period)
         for bins, points, period in [(5, 4, 5), (4, 5, last)]
     )
-    values = jax.jit(lambda c: synthesis(c * synthesis.gain()))(coefficients)
+    values = synthesis(coefficients * synthesis.gain())
     close(values, (x.T @ coefficients.mT @ y).real, atol=2e-5)
     # A CPU ignores the imaginary parts at zero and Nyquist, so see that none is left for a GPU.
     (clean,) = taken

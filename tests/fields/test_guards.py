@@ -197,7 +197,24 @@ def test_decibels_and_degrees():
     close(jf.Rician(scatter, [0, 0, 1], k_factor_db=-3).k_factor, 0.501187, atol=1e-6)
     with pytest.raises(ValueError, match="k_factor_db"):
         jf.Rician(scatter, [0, 0, 1], -3)
-    with pytest.raises(TypeError, match="either"):
+    with pytest.raises(TypeError, match="not both"):
         jf.Rician(scatter, [0, 0, 1], 1, k_factor_db=0)
     field = jf.RsriField(PAIR, 1, 0.5, 1, half_plane=True, bearing_deg=45)
     close(field.bearing, np.pi / 4, atol=1e-6)
+
+
+def test_a_function_in_a_loop_is_never_stale():
+    def spectrum(_, frequencies):
+        return jnp.full(frequencies.shape[:-1], length)
+
+    def kernel(_, lags):
+        return jnp.exp(-abs(lags[..., 0]) / length)
+
+    line = jf.Grid(4, 1.0)
+    for length in (1.0, 2.0):
+        white = jf.GaussianField.from_spectrum(line, spectrum, periodic=True)
+        close(white.covariance([0.0]), length, atol=1e-5)
+        field = jf.GaussianField(line, jf.CustomKernel(kernel), embedding=8)
+        close(field.covariance([1.0]), np.exp(-1 / length), atol=1e-4)
+        root = np.asarray(jf.fading(line, jf.CustomKernel(kernel))._plan().matrix)
+        close((root @ root)[0, 1], np.exp(-1 / length), atol=1e-5)

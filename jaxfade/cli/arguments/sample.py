@@ -25,7 +25,11 @@ def _describe(add: Any) -> None:
         metavar="VALUE",
         help="ZENITH_DEG AZIMUTH_DEG CONCENTRATION [WEIGHT]; repeat for more (default: isotropic)",
     )
-    add("--model", metavar="FILE", help="a saved spectral factor or Rician fit, in place of --cluster")
+    add(
+        "--model",
+        metavar="FILE",
+        help="a saved spectral factor or Rician fit, in place of --cluster",
+    )
 
 
 COMMAND = Command(
