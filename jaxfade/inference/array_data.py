@@ -89,7 +89,8 @@ class ArrayData(Snapshots):
     def record(self) -> Record:
         """The working antennas' data on the host."""
         alive = self.sensors.alive()
-        points = np.asarray(self.sensors.points, float)[alive]
+        points = np.asarray(self.sensors.points, float)
+        points = points[alive] if len(points) == len(alive) else points
         if self.rows is None:
             matrix = np.asarray(self.matrix)[alive][:, alive]
             return Record.of_matrix(points, matrix, float(self.count), self.sensors.real)
@@ -213,7 +214,8 @@ def array_data(
         data, groups = _equalised(data, groups)
     count = len(data) if covariance is None else checks.whole_number("snapshots", snapshots)
     # A real matrix is also what complex fading gives under symmetric scattering.
-    real = not jnp.iscomplexobj(data) and (covariance is None or not scattering(model)._is_spectral)
+    waves = scattering(model)._is_spectral or not scattering(model)._is_stationary
+    real = not jnp.iscomplexobj(data) and (covariance is None or not waves)
     return ArrayData(
         sensors=sensors._replace(real=real),
         rows=checks.on_device(data) if covariance is None else None,

@@ -1,13 +1,14 @@
 """The search for clusters, which adds them one at a time."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
+from tqdm import tqdm
 
 from jaxfade.core import checks
 from jaxfade.core.model import Model
@@ -80,14 +81,20 @@ class ClusterSearch:
     """Adds clusters one at a time, refitting all, and then tries each one somewhere else."""
 
     def __init__(
-        self, data: Observations, positions: np.ndarray, slots: int, search: Search, repeats: float
+        self,
+        data: Observations,
+        positions: np.ndarray,
+        slots: int,
+        search: Search,
+        repeats: float,
+        bar: tqdm,
     ) -> None:
         self.data, self.slots, self.search = (
             data._replace(scale=jnp.ones_like(data.scale)),
             slots,
             search,
         )
-        self.working, self.repeats = data.sensors.alive(), repeats
+        self.working, self.repeats, self.bar = data.sensors.alive(), repeats, bar
         self.beams = Beams(positions[self.working])
 
     def _scene(self, guess: Guess) -> Scene:
@@ -108,6 +115,7 @@ class ClusterSearch:
         scene = self._scene(guess)
         fit = fit_observations(scene, self.data, ("power",), self.search, 0, least_gain)
         slots = jax.tree.map(lambda value: np.asarray(value, float), fit.model)
+        self.bar.update()
         concentrations = 1 / (1 / slots.concentrations + 1 / _NARROWEST)
         clusters = list(map(_Cluster, slots.directions, concentrations, slots.powers))
         return Guess(
@@ -173,13 +181,13 @@ class ClusterSearch:
         values = float(self.data.snapshots) / self.repeats * self.working.sum()
         return parameters * math.log(values) - 2 * guess.log_likelihood / self.repeats
 
-    def run(self, diffuse: bool, by_bic: bool, done: Callable[[], Any]) -> Guess:
-        """Fill every slot, or stop two clusters after the best BIC. `done` follows each one."""
+    def run(self, diffuse: bool, by_bic: bool) -> Guess:
+        """Fill every slot, or stop two clusters after the best BIC."""
         guesses = [Guess([], 0.2 * diffuse, 0.5)]
         for count in range(1, self.slots + 1):
+            self.bar.set_description(f"cluster {count} of {'at most ' * by_bic}{self.slots}")
             guess = self.grown(guesses[-1])
             guesses.append(self.revised(guess) if by_bic or count == self.slots else guess)
-            done()
             if by_bic and count > 2 and min(guesses, key=self.bic) is guesses[-3]:
                 break
         return min(guesses[1:], key=self.bic) if by_bic else guesses[-1]

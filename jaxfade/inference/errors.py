@@ -193,9 +193,10 @@ class Errors(Pytree):
         factor = jnp.where(contradicted, robust, jnp.sqrt(modelled))
         return nan_unless(self.repeats >= 1, factor * jnp.sqrt(least))
 
+    @compiled("function")
     def of(self, function: Callable[[Any], PyTree]) -> PyTree:
         """The error of each entry of `function(model)`."""
-        return compiled()(lambda self: self.bound._propagated(function, self._along))(self)
+        return self.bound._propagated(function, self._along)
 
     @compiled()
     def by_name(self) -> dict[str, Array]:

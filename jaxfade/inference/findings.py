@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxfade.core.warn import warn
+from jaxfade.core.warn import JaxfadeWarning, UnitWarning, warn
+
+UNIT_OF_POSITIONS = "unit_of_positions"
 
 
 class Finding(NamedTuple):
@@ -30,4 +32,4 @@ class Finding(NamedTuple):
 def warn_of(findings: Iterable[Finding]) -> None:
     """Give one warning for each finding."""
     for finding in findings:
-        warn(str(finding))
+        warn(str(finding), UnitWarning if finding.code == UNIT_OF_POSITIONS else JaxfadeWarning)

@@ -9,9 +9,9 @@ from jaxtyping import ArrayLike, Bool, Float, Inexact, Shaped
 from tqdm import tqdm
 
 from jaxfade.core import checks
-from jaxfade.core.grid import Grid, position_list
+from jaxfade.core.grid import Grid
 from jaxfade.core.linalg import blas_threads_for
-from jaxfade.core.model import Model
+from jaxfade.core.model import Model, dense_positions
 from jaxfade.core.numerics import standard_numerics
 from jaxfade.core.pytree import is_concrete
 from jaxfade.inference.array_data import ArrayData, array_data
@@ -100,6 +100,7 @@ def fit_clusters(
     slots = checks.whole_number(name, count, 1, MAX_CLUSTERS)
     diffuse, fit_gains = checks.flag("diffuse", diffuse), checks.flag("fit_gains", fit_gains)
     settings, quiet = search_settings(optimizer, max_steps), not checks.flag("progress", progress)
+    points = checks.padded(dense_positions(Isotropic(), positions), 3)
     data = array_data(
         Isotropic(), positions, samples, covariance, snapshots, mask, groups, equal_power
     )
@@ -107,7 +108,7 @@ def fit_clusters(
         raise TypeError("fit_clusters cannot run under jit or vmap; use fit_samples there")
     if data.sensors.real:
         raise ValueError("samples must be complex, as directions are read from their phases")
-    points, seen = checks.padded(position_list(positions), 3), data.observations()
+    seen = data.observations()
 
     with blas_threads_for(len(points)):
         direct = _wants_line_of_sight(line_of_sight, data)
@@ -116,9 +117,9 @@ def fit_clusters(
             data = for_line_of_sight(data, concrete=True)
         if direct or fit_gains:
             seen, mean = _scattered_part(data, direct, fit_gains)
-        search = ClusterSearch(seen, points, slots, settings, data.record.grouping.repeats)
-        with tqdm(total=slots, unit=" clusters", disable=quiet, leave=False) as bar:
-            best = search.run(diffuse, choose, bar.update)
+        with tqdm(unit=" trial fits", disable=quiet) as bar:
+            search = ClusterSearch(seen, points, slots, settings, data.record.grouping.repeats, bar)
+            best = search.run(diffuse, choose)
         result = _as_mixture(best, search.beams, seen)._replace(_evidence=data)
         if direct or fit_gains:
             start = _start_of_whole(result, search.beams, mean)

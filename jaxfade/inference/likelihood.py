@@ -57,7 +57,7 @@ def log_likelihood(
         >>> print(f"{value:.4f}")  # -2 ln(pi) - 2
         -4.2895
     """
-    check_model("model", model)
+    check_model("model", model, stationary=False)
     sensors = sensors_at(model, positions, mask, real=False)
     rows = checks.on_device(snapshot_rows(samples, layout(positions), sensors.working))
     sensors = sensors._replace(real=not jnp.iscomplexobj(rows))

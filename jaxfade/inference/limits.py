@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxfade.core.model import Model
-from jaxfade.inference.findings import Finding
+from jaxfade.inference.findings import UNIT_OF_POSITIONS, Finding
 from jaxfade.inference.parameters import parameters
 
 _LEAST_WEIGHT = 1e-3
@@ -22,7 +22,7 @@ _USUAL_SPACING = (0.2, 5.0)
 def _limit(name: str, value: np.ndarray, spacing: float, span: float) -> tuple[str, str] | None:
     """What it means that the parameter of this name is where it is, and what to try."""
     single = "the cluster is a single wave to this array, so read its spread as an upper limit"
-    if name == "weights" and value.min() < _LEAST_WEIGHT:
+    if name in ("weights", "powers") and value.min() < _LEAST_WEIGHT:
         return f"component {value.argmin()} has no power", "fit a model without it"
     if name == "concentration" and value * _UNSEEN > 2 * (math.pi * span) ** 2:
         return single, "use a PlaneWave, fewer clusters or a line of sight"
@@ -60,7 +60,7 @@ def unit_findings(model: Model, spacing: float, span: float, misfits: bool) -> l
         return []
     return [
         Finding(
-            "unit_of_positions",
+            UNIT_OF_POSITIONS,
             f"the antennas are {spacing:.2g} wavelengths apart, and span {span:.2g}",
             "if their positions are in metres or another unit, divide them by the wavelength "
             "(Grid.from_metres; --frequency)",

@@ -41,8 +41,8 @@ ADVICE = {
         "some parameters fixed, or raise the model's max_concentration if it has one"
     ),
     Status.NOT_FINITE: (
-        "the fit did not converge: the loss is not finite at the start. Check the data, and give "
-        "a singular model some noise"
+        "the fit did not converge: the loss is not finite at the start. Check the data, give a "
+        "singular model some noise, and raise the model's max_concentration if it has one"
     ),
     Status.COLLAPSED: (
         "the fit did not converge to a model: noise took nearly all the power. Start from a "

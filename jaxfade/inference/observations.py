@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfade.core import checks
 from jaxfade.core.gaussian import log_density, misfit
+from jaxfade.core.grid import position_list
 from jaxfade.core.linalg import hermitian_root, log_determinant, triangular_factor, whitener
-from jaxfade.core.model import PairLags, dense_positions, layout, pair_lags, static_reach
+from jaxfade.core.model import Geometry, PairLags, layout, pairs_of, static_reach
 from jaxfade.core.numerics import (
     adjoint,
     compiled,
@@ -31,8 +32,9 @@ from jaxfade.inference.rician_model import RicianModel, scattering
 class Sensors(Pytree):
     """Where an array measures, which of its antennas work, and whether they give real values.
 
-    `points` are relative to the array's centre. `drifting` says that the phase of a line of sight
-    is new in every snapshot, as it is when the receiver is not locked to the transmitter.
+    `points` are relative to the array's centre; several elements of `Antennas` may share one.
+    `drifting` says that the phase of a line of sight is new in every snapshot, as it is when the
+    receiver is not locked to the transmitter.
     """
 
     pairs: PairLags
@@ -106,15 +108,17 @@ class Sensors(Pytree):
 
 def sensors_at(model: Any, positions: Any, mask: Any, real: bool) -> Sensors:
     """Check an array's geometry."""
-    points = dense_positions(scattering(model), positions)
-    if isinstance(model, RicianModel):
-        checks.points("positions", points, 3)
-    pairs, longest_lag = pair_lags(points)
+    pairs, longest_lag = pairs_of(scattering(model), positions)
+    points: Any = pairs.points
+    if not isinstance(positions, Geometry):
+        points = position_list(positions, 3 if isinstance(model, RicianModel) else None)
+    elif isinstance(model, RicianModel):
+        raise TypeError("positions must be a Grid or an array for a line of sight; got Antennas")
     return Sensors(
         pairs=pairs,
         points=checks.on_device(points - points.mean(axis=0)),
         working=None if mask is None else checks.mask(mask, layout(positions)),
-        count=len(points),
+        count=pairs.size,
         reach=static_reach(scattering(model), longest_lag),
         real=real,
         drifting=False,

@@ -2,7 +2,8 @@
 
 import math
 import os
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Inexact
@@ -10,7 +11,8 @@ from jaxtyping import ArrayLike, Float, Inexact
 from jaxfade.core import checks
 from jaxfade.core.atomic import PathLike
 from jaxfade.core.grid import Grid, wavelength
-from jaxfade.io.arrays import read_arrays
+from jaxfade.io.arrays import is_numpy_file, read_arrays
+from jaxfade.io.axes import Axes, antenna_axes, ask_for_axis, doubt_about, is_flattened
 from jaxfade.io.options import option
 
 
@@ -18,7 +20,14 @@ class Channels(NamedTuple):
     """Positions (N, d) in wavelengths and samples (snapshots, N), in the order that fits take."""
 
     positions: Float[np.ndarray, "n d"]
-    samples: Inexact[np.ndarray, "snapshots n"]
+    samples: Inexact[np.ndarray, "*each snapshots n"]
+
+
+class _Reading(NamedTuple):
+    """One way to match an array of positions (..., d) with the samples."""
+
+    points: np.ndarray
+    ways: list[Axes]
 
 
 def _listing(arrays: dict[str, np.ndarray]) -> str:
@@ -48,32 +57,151 @@ def _coordinate_layouts(array: np.ndarray, coordinate_axis: int | None) -> list[
     return [np.moveaxis(array, axis, -1) for axis in axes if array.shape[axis] <= 3]
 
 
-def _sample_layouts(
-    samples: np.ndarray, shape: tuple[int, ...], antenna_axis: int | None, c_order: bool
-) -> dict[int, np.ndarray]:
-    """Each way to read samples as (snapshots, N), by the side that holds the antennas."""
-    count, layouts = math.prod(shape), {}
+def _checked_axes(name: str, value: Any, rank: int) -> Axes:
+    axes = [checks.whole_number(name, k, -rank, rank - 1) % rank for k in checks.as_sequence(value)]
+    if len(set(axes)) < len(axes):
+        raise ValueError(f"{name} must name different axes; got {value}")
+    return tuple(axes)
 
-    def holds_antennas(axes: tuple[int, ...]) -> bool:
-        ours, theirs = ([n for n in sizes if n > 1] for sizes in (axes, shape))
-        # Several axes against one flat list leave the order of flattening open.
-        return ours == theirs or (
-            c_order and math.prod(axes) == count and min(len(ours), len(theirs)) == 1
+
+def _asked_axes(antenna_axis: Any, rank: int) -> int | Axes | None:
+    if antenna_axis is None:
+        return None
+    if len(checks.as_sequence(antenna_axis)) != 1:
+        return _checked_axes("antenna_axis", antenna_axis, rank)
+    axis = checks.whole_number(
+        "antenna_axis", *checks.as_sequence(antenna_axis), -rank, max(rank - 1, 1)
+    )
+    return axis if axis >= -1 else axis + rank
+
+
+def _samples_in(path: PathLike, arrays: dict, name: str | None, positions_name: str | None) -> str:
+    others = {key: value for key, value in arrays.items() if key != positions_name}
+    candidates = (
+        {key: value for key, value in others.items() if np.iscomplexobj(value)}
+        or {key: value for key, value in others.items() if not _coordinate_layouts(value, None)}
+        or others
+    )
+    chosen = _pick(path, "samples", "samples_variable", name, arrays, candidates)
+    if chosen is None:
+        raise ValueError(
+            f"{path} holds no numeric array of samples; cells and struct arrays are not read"
         )
-
-    if antenna_axis != 0 and (holds_antennas(samples.shape[1:]) or holds_antennas(samples.shape)):
-        layouts[1] = samples.reshape(-1, count)
-    if (
-        antenna_axis != 1
-        and holds_antennas(samples.shape[:-1])
-        and not (layouts and samples.size == count)
-    ):
-        layouts[0] = samples.reshape(count, -1).T
-    return layouts
+    return chosen
 
 
-def _side(name: str, value: int | None) -> int | None:
-    return None if value is None else abs(checks.whole_number(name, value, -1, 1))
+def _arranged(samples: np.ndarray, axes: Axes, each: Axes, order: Any) -> np.ndarray:
+    """The samples as (snapshots, N), after one axis for all of `each` if there are any."""
+    rest = [axis for axis in range(samples.ndim) if axis not in each + axes]
+    moved = samples.transpose(*each, *rest, *(axes[::-1] if order == "F" else axes))
+    parts = [math.prod(samples.shape[axis] for axis in each)] if each else []
+    return moved.reshape(*parts, -1, math.prod(samples.shape[axis] for axis in axes))
+
+
+def _no_match(
+    name: str, shape: tuple[int, ...], places: dict, asked: Any, given: bool
+) -> ValueError:
+    counts = {
+        math.prod(points.shape[:-1]): None
+        for array in places.values()
+        for points in _coordinate_layouts(array, None)
+    }
+    if given and counts:
+        where = "no axis" if asked is None else f"no axis named by {option('antenna_axis')}"
+        lengths = " or ".join(map(str, counts))
+        return ValueError(
+            f"the positions have {lengths} antennas, and the samples {name!r} {shape} have {where} "
+            "of that length. Name a panel's two axes in its own order, as in --antenna-axis 2,1"
+        )
+    return ValueError(
+        f"found no positions that match the samples {name!r} {shape}, among {_listing(places)}. "
+        "They must be real, and (N, d) or (d, N), or (nx, ny, d) for a panel; give them with "
+        f"{option('positions')}, or as a grid (--shape and --spacing)"
+    )
+
+
+def read_channels(
+    path: PathLike,
+    positions: Any = None,
+    samples_variable: str | None = None,
+    positions_variable: str | None = None,
+    antenna_axis: Any = None,
+    coordinate_axis: int | None = None,
+    frequency: float | None = None,
+    each: Any = (),
+    antenna_order: str | None = None,
+) -> tuple[Channels, str]:
+    """`load_channels`, and a sentence on how the file was read."""
+    if coordinate_axis is not None:
+        coordinate_axis = abs(checks.whole_number("coordinate_axis", coordinate_axis, -1, 1))
+    if antenna_order not in (None, "C", "F"):
+        raise ValueError(f"antenna_order must be 'C' or 'F'; got {antenna_order!r}")
+    unit = 1.0 if frequency is None else wavelength(frequency)
+    places = arrays = read_arrays(path)
+    source: Any = path
+    if isinstance(positions, str | os.PathLike):
+        source, places = positions, read_arrays(positions)
+    elif isinstance(positions, Grid):
+        places, coordinate_axis = {"grid": positions.positions().reshape(*positions.shape, -1)}, 1
+    elif positions is not None:
+        places = {"positions": np.asarray(checks.numbers("positions", positions))}
+
+    name = _samples_in(path, arrays, samples_variable, positions_variable)
+    samples, shape = arrays[name], arrays[name].shape
+    asked, apart = _asked_axes(antenna_axis, len(shape)), _checked_axes("each", each, len(shape))
+    places = {key: value for key, value in places.items() if value is not samples}
+
+    def readings(array: np.ndarray) -> list[_Reading]:
+        layouts = _coordinate_layouts(array, coordinate_axis)
+        found = (_Reading(p, antenna_axes(shape, p.shape[:-1], asked, apart)) for p in layouts)
+        return [reading for reading in found if reading.ways]
+
+    def doubt(key: str) -> str | None:
+        points, (axes, *_) = readings(places[key])[0]
+        rows = _arranged(samples, axes, (), None) if points.ndim == 2 else None
+        return doubt_about(key, points.reshape(-1, points.shape[-1]) / unit, rows)
+
+    fitting = {key: value for key, value in places.items() if readings(value)}
+    vouched = positions_variable is not None or (positions is not None and len(places) == 1)
+    doubts = {key: reason for key in fitting if not vouched and (reason := doubt(key))}
+    likely = {key: value for key, value in fitting.items() if key not in doubts} or fitting
+    chosen = _pick(source, "positions", "positions_variable", positions_variable, places, likely)
+    if chosen not in fitting:
+        named = places if chosen is None else {chosen: places[chosen]}
+        raise _no_match(name, shape, named, asked, vouched)
+    (points, ways), *alternatives = readings(fitting[chosen])
+    layout, count = points.shape[:-1], math.prod(points.shape[:-1])
+    if alternatives:
+        raise ValueError(
+            f"the positions {chosen!r} {fitting[chosen].shape} can be read either way round; "
+            f"set {option('coordinate_axis')} to 0 for (d, N) or 1 for (N, d)"
+        )
+    if chosen in doubts:
+        raise ValueError(
+            f"does {chosen!r} {fitting[chosen].shape} hold the positions of {count:,} antennas, "
+            f"with {samples.size // count:,} snapshots in {name!r} {shape}? It is in doubt, as "
+            f"{doubts[chosen]}. If so, confirm it with {option('positions_variable')}; if not, "
+            f"give the antennas with {option('positions')}, or as a grid (--shape and --spacing)"
+        )
+    if len(ways) > 1:
+        raise ask_for_axis(name, shape, ways)
+    axes, order = ways[0], None
+    if is_flattened(shape, axes, layout):
+        order = antenna_order or ("C" if is_numpy_file(path) else None)
+        if order is None:
+            raise ValueError(
+                f"found no positions that match the samples {name!r} {shape} axis by axis: "
+                f"{chosen!r} has the layout {layout}, so one of the two was flattened. Set "
+                f"{option('antenna_order')} to F if the first axis ran fastest, as in MATLAB, or C"
+            )
+    flat = points.reshape(count, -1, order=order or "C").astype(float) / unit  # type: ignore[call-overload]
+    rows = _arranged(samples, axes, apart, order)
+    account = (
+        f"read {name!r} {shape} as {f'{len(rows):,} parts of ' if apart else ''}{rows.shape[-2]:,} "
+        f"snapshots at {count:,} antennas (axis {','.join(map(str, axes))}); their positions, from "
+        f"{chosen!r}, span {' x '.join(f'{n:.3g}' for n in np.ptp(flat, axis=0))} wavelengths"
+    )
+    return Channels(flat, rows), account
 
 
 def load_channels(
@@ -82,101 +210,51 @@ def load_channels(
     positions: PathLike | Grid | Float[ArrayLike, "n d"] | None = None,
     samples_variable: str | None = None,
     positions_variable: str | None = None,
-    antenna_axis: int | None = None,
+    antenna_axis: int | Sequence[int] | None = None,
     coordinate_axis: int | None = None,
     frequency: float | None = None,
+    each: int | Sequence[int] = (),
+    antenna_order: Literal["C", "F"] | None = None,
 ) -> Channels:
     """Read snapshots and their antennas' positions from .npy, .npz or .mat (v5 and v7.3).
 
-    Variables and axes are found from their types and sizes. Where more than one reading fits, the
-    error names the option that settles it. An array may hold up to 2^29 values.
+    Variables and axes are found from their types and sizes. The samples may have any number of
+    axes, and those that hold no antennas are pooled. Where more than one reading fits, or the
+    positions look like those of users, the error names the option that settles it. An array may
+    hold up to 2^29 values.
 
     Args:
         path: The file with the samples.
         positions: Another file, a `Grid` or an array, if the positions are not in `path`.
         samples_variable: The samples' name; "data.h" for a field of a MATLAB struct.
         positions_variable: The positions' name.
-        antenna_axis: 0 if the antennas come first in the samples, 1 if the snapshots do.
+        antenna_axis: The axis of the samples that holds the antennas, from 0. For a panel, the
+            first of its axes, or all of them in the order of the positions' axes.
         coordinate_axis: 0 for positions of shape (d, N), 1 for (N, d).
         frequency: The carrier in hertz, if the positions are in metres rather than wavelengths.
+        each: Axes to keep apart, such as the users'. They become one first axis, for `fit_each`.
+        antenna_order: Where only one of the samples and the positions has a panel's axes, how the
+            other was flattened: "C" with the last axis fastest, the default for NumPy's files, or
+            "F" with the first.
 
     Returns:
         `.positions` (N, d) in wavelengths and `.samples` (snapshots, N), in that order.
 
     Examples:
-        >>> np.savez("run.npz", h=np.ones((4, 50), complex), where=np.eye(3, 4))
+        >>> np.savez("run.npz", h=np.ones((3, 4, 50), complex), where=np.eye(2, 4))
         >>> [part.shape for part in jf.load_channels("run.npz")]
-        [(4, 3), (50, 4)]
+        [(4, 2), (150, 4)]
+        >>> jf.load_channels("run.npz", each=0).samples.shape
+        (3, 50, 4)
     """
-    antenna_axis, coordinate_axis = (
-        _side("antenna_axis", antenna_axis),
-        _side("coordinate_axis", coordinate_axis),
-    )
-    arrays = read_arrays(path)
-    source: Any = path
-    if isinstance(positions, str | os.PathLike):
-        source, places = positions, read_arrays(positions)
-    elif isinstance(positions, Grid):
-        places, coordinate_axis = (
-            {"positions": positions.positions().reshape(*positions.shape, -1)},
-            1,
-        )
-    elif positions is not None:
-        places = {"positions": np.asarray(checks.numbers("positions", positions))}
-    else:
-        places = arrays
-
-    others = {name: value for name, value in arrays.items() if name != positions_variable}
-    candidates = {name: value for name, value in others.items() if np.iscomplexobj(value)}
-    candidates = (
-        candidates
-        or {n: v for n, v in others.items() if not _coordinate_layouts(v, None)}
-        or others
-    )
-    name = _pick(path, "samples", "samples_variable", samples_variable, arrays, candidates)
-    if name is None:
-        raise ValueError(f"{path} holds no numeric array of samples")
-    samples = arrays[name]
-    with open(path, "rb") as file:
-        c_order = file.read(2) in (b"\x93N", b"PK")
-
-    def readings(array: np.ndarray) -> list[tuple[np.ndarray, dict[int, np.ndarray]]]:
-        layouts = _coordinate_layouts(array, coordinate_axis)
-        pairs = [
-            (p, _sample_layouts(samples, p.shape[:-1], antenna_axis, c_order)) for p in layouts
-        ]
-        return [(p, options) for p, options in pairs if options and math.prod(p.shape[:-1]) > 1]
-
-    places = {key: value for key, value in places.items() if value is not samples}
-    fitting = {key: value for key, value in places.items() if readings(value)}
-    chosen = _pick(source, "positions", "positions_variable", positions_variable, places, fitting)
-    if chosen not in fitting:
-        raise ValueError(
-            f"found no positions that match the samples {name!r} {samples.shape}, among "
-            f"{_listing(places)}. They must be (N, d) or (d, N) for samples with one antenna axis, "
-            f"or (nx, ny, d) for two; give them with {option('positions')}, or as a grid "
-            "(--shape and --spacing)"
-        )
-    (points, layouts), *alternatives = readings(fitting[chosen])
-    if alternatives:
-        raise ValueError(
-            f"the positions {chosen!r} {fitting[chosen].shape} can be read either way round; "
-            f"set {option('coordinate_axis')} to 0 for (d, N) or 1 for (N, d)"
-        )
-    if len(layouts) > 1:
-        raise ValueError(
-            f"the samples {name!r} {samples.shape} could have their antennas on either side; "
-            f"set {option('antenna_axis')} to 0 if they come first or 1 if snapshots do"
-        )
-    if (
-        positions_variable is None
-        and positions is None
-        and points.shape[-1] == 1
-        and "pos" not in chosen.lower()
-    ):
-        raise ValueError(
-            f"{chosen!r} {fitting[chosen].shape} could be a line of positions, but also times or "
-            f"frequencies; confirm it with {option('positions_variable')}"
-        )
-    unit = 1.0 if frequency is None else wavelength(frequency)
-    return Channels(points.reshape(-1, points.shape[-1]).astype(float) / unit, *layouts.values())
+    return read_channels(
+        path,
+        positions,
+        samples_variable,
+        positions_variable,
+        antenna_axis,
+        coordinate_axis,
+        frequency,
+        each,
+        antenna_order,
+    )[0]
