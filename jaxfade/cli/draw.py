@@ -3,7 +3,7 @@
 import math
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -34,14 +34,17 @@ _CHECKED_POINTS = 2**14
 _PADDINGS, _MOST_PADDED_POINTS = (2, 4, 8, 16), 2**22
 
 
-def _check_common(arguments: Namespace) -> None:
+def check_common(arguments: Namespace) -> None:
+    """Check the arguments that every drawing command takes."""
     checks.whole_number("--count", arguments.count)
     checks.whole_number("--seed", arguments.seed, 0, 2**32 - 1)
     check_destination(arguments.output)
     check_outputs([arguments.output], [arguments.model])
 
 
-def _write(field: Field, name: str, grid: Grid, arguments: Namespace) -> tuple[Report, np.ndarray]:
+def write(
+    field: Field, name: str, extras: Mapping[str, np.ndarray], arguments: Namespace
+) -> tuple[Report, np.ndarray]:
     """Stream the realisations to the output. Returns the report and the first batch."""
     key, count = jax.random.key(np.uint32(arguments.seed)), arguments.count
     size = min(max(_BATCH_VALUES // int(np.prod(field._plan().shape)), 1), count)
@@ -59,12 +62,8 @@ def _write(field: Field, name: str, grid: Grid, arguments: Namespace) -> tuple[R
                 bar.update(min(size, count - start))
 
     shape = (count, *first.shape[1:])
-    extras = (
-        {"positions": grid.positions().reshape(*grid.shape, -1)}
-        if name == "h" and check_destination(arguments.output) != ".npy"
-        else {}
-    )
-    write_batches(arguments.output, Batches(name, shape, first.dtype, pieces()), extras)
+    kept = {} if check_destination(arguments.output) == ".npy" else dict(extras)
+    write_batches(arguments.output, Batches(name, shape, first.dtype, pieces()), kept)
     rate, compiling = size * len(drawing) / sum(drawing), max(first_seconds - drawing[0], 0)
     fields = {"output": arguments.output, "shape": shape, "realisations_per_second": rate}
     lines = [
@@ -143,7 +142,7 @@ def _advice(series: PlaneWaveSeries, error: float) -> str:
 
 def sample(arguments: Namespace) -> Report:
     """Draw small-scale fading, and check its correlation against theory."""
-    _check_common(arguments)
+    check_common(arguments)
     if arguments.frequency is None:
         grid = Grid(arguments.shape, arguments.spacing)
     else:
@@ -151,12 +150,15 @@ def sample(arguments: Namespace) -> Report:
     model = _factor(arguments)
     factor = model.scatter if isinstance(model, RicianModel) else model
     field = _field(arguments, grid, factor)
+    extras = {}
+    if check_destination(arguments.output) != ".npy":
+        extras["positions"] = grid.positions().reshape(*grid.shape, -1)
     if isinstance(model, RicianModel):
         rician = Rician(field, model.direction, model.k_factor)
-        (fields, lines), first = _write(rician, "h", grid, arguments)
+        (fields, lines), first = write(rician, "h", extras, arguments)
         first = (first - np.asarray(rician.mean())) * np.sqrt(1 + np.asarray(model.k_factor))
     else:
-        (fields, lines), first = _write(field, "h", grid, arguments)
+        (fields, lines), first = write(field, "h", extras, arguments)
     errors = _errors(field, grid, factor, first)
     fields["field"] = type(field).__name__
     lines += [
@@ -174,7 +176,7 @@ def sample(arguments: Namespace) -> Report:
 
 def shadow(arguments: Namespace) -> Report:
     """Draw maps of shadow fading."""
-    _check_common(arguments)
+    check_common(arguments)
     refuse_together(arguments, "scenario", "length", "model", "sigma_db")
     refuse_together(arguments, "model", "length")
     grid = Grid(arguments.shape, arguments.spacing)
@@ -191,7 +193,7 @@ def shadow(arguments: Namespace) -> Report:
             else load_model(arguments.model)
         )
         field = ShadowMap(grid, kernel, sigma_db=arguments.sigma_db, **options)
-    (fields, lines), _ = _write(field, "shadowing_db", grid, arguments)
+    (fields, lines), _ = write(field, "shadowing_db", {}, arguments)
     error = float(field.covariance_error())
     fields |= {"sigma_db": field.sigma_db, "covariance_error": error}
     return fields, [*lines, f"correlation error of the method, largest over all lags: {error:.1e}"]
