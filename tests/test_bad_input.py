@@ -59,7 +59,7 @@ HUGE = jf.Grid((2**14, 2**14), 0.5)
         lambda: jf.DenseField(HUGE, ISO),
         lambda: jf.correlation_matrix(ISO, np.zeros((10_000, 1))),
         lambda: jf.GaussianField(HUGE, jf.Exponential(1)),
-        lambda: jf.MimoChannel(*[jf.PlaneWaveSeries(jf.Grid((256, 256), 0.1))] * 2),
+        lambda: jf.MimoChannel(*[jf.PlaneWaveSeries(jf.Grid((256, 256), 0.1), periodic=True)] * 2),
         lambda: jf.WoldField((100, 100), white().components).stacked_covariance(),
         lambda: jf.cramer_rao(jf.WoldField((100, 100), white().components)),
         lambda: jf.cramer_rao(ISO, HUGE),

@@ -31,7 +31,7 @@ def wold(a):
 
 
 def series(a):
-    return jf.PlaneWaveSeries(PLANE, jf.VonMises(0.3, a))
+    return jf.PlaneWaveSeries(PLANE, jf.VonMises(0.3, a), periodic=True)
 
 
 MODELS = {
@@ -51,7 +51,9 @@ MODELS = {
 }
 
 FIELDS = {
-    jf.PlaneWaveSeries: lambda a: jf.PlaneWaveSeries(jf.Grid((4, 3, 2), 0.3), cluster(a)),
+    jf.PlaneWaveSeries: lambda a: jf.PlaneWaveSeries(
+        jf.Grid((4, 3, 2), 0.3), cluster(a), periodic=True
+    ),
     jf.ExactPlaneWaves: lambda a: jf.ExactPlaneWaves(PLANE, cluster(a), max_concentration=4),
     jf.DenseField: lambda a: jf.DenseField(PLACES, cluster(a)),
     jf.Rician: lambda a: jf.Rician(series(1.0), jf.direction(0.2), a),

@@ -21,7 +21,7 @@ H = np.exp(1j * np.arange(60.0).reshape(5, 12) ** 2)
 
 
 def series():
-    return jf.PlaneWaveSeries(PLANE)
+    return jf.PlaneWaveSeries(PLANE, periodic=True)
 
 
 def white():

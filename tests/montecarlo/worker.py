@@ -12,7 +12,7 @@ import jaxfade as jf
 
 
 def line(concentration=3.0, spacing=0.3):
-    return jf.PlaneWaveSeries(jf.Grid(6, spacing), jf.VonMises(1.0, concentration))
+    return jf.PlaneWaveSeries(jf.Grid(6, spacing), jf.VonMises(1.0, concentration), periodic=True)
 
 
 def several(h):
