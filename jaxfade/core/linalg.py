@@ -165,24 +165,38 @@ def _hermitian_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return (vectors * roots) @ adjoint(vectors), vectors @ (rotated * inverse) @ adjoint(vectors)
 
 
-@unbatched_on_cpu
-def _singular_values(matrix: Inexact[Array, "m n"]) -> Float[Array, " k"]:
-    return jnp.linalg.svd(matrix, compute_uv=False)
+def _by_eigenvalues(matrix: Inexact[Array, "m n"]) -> tuple[Array, Array]:
+    """The singular values and right vectors of a tall matrix, from calls that CUDA batches.
+
+    Its own SVD allocates an m x m factor, and takes one matrix at a time past 32 rows. With R the
+    triangular factor, [[0, R], [R^H, 0]] has each singular value and its negative as eigenvalues.
+    """
+    size = matrix.shape[1]
+    upper = jnp.linalg.qr(matrix, mode="r")
+    zeros = jnp.zeros_like(upper)
+    values, vectors = jnp.linalg.eigh(jnp.block([[zeros, upper], [adjoint(upper), zeros]]))
+    # The vectors of zero singular values come mixed with left ones, and are made orthonormal here.
+    return abs(values[: size - 1 : -1]), jnp.linalg.qr(vectors[size:, : size - 1 : -1])[0]
 
 
 @unbatched_on_cpu
-def _thin_svd(matrix: Inexact[Array, "m n"]) -> tuple[Array, ...]:
-    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+def singular_values(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
+    """The singular values of a tall matrix, in descending order."""
+    return jax.lax.platform_dependent(
+        matrix,
+        cpu=functools.partial(jnp.linalg.svd, compute_uv=False),
+        default=lambda matrix: _by_eigenvalues(matrix)[0],
+    )
 
 
-@jax.custom_jvp
-def singular_values(matrix: Inexact[Array, "m n"]) -> Float[Array, " k"]:
-    """The singular values, in descending order."""
-    return _singular_values(matrix)
+@unbatched_on_cpu
+def right_singular_vectors(
+    matrix: Inexact[Array, "m n"],
+) -> tuple[Float[Array, " n"], Inexact[Array, "n n"]]:
+    """The singular values of a tall matrix in descending order, and the vectors in columns."""
 
+    def by_svd(matrix: Array) -> tuple[Array, Array]:
+        _, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+        return values, adjoint(right)
 
-@singular_values.defjvp
-@standard_numerics
-def _singular_values_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    left, values, right = _thin_svd(primals[0])
-    return values, jnp.sum((adjoint(left) @ tangents[0]) * jnp.conj(right), axis=-1).real
+    return jax.lax.platform_dependent(matrix, cpu=by_svd, default=_by_eigenvalues)
