@@ -47,8 +47,10 @@ from .io.channels import load_channels
 from .io.measurements import load_correlation, load_drive_test
 from .io.models import load_model, save_model
 from .io.touchstone import load_touchstone
-from .metrics.capacity import capacity, effective_degrees_of_freedom, water_filling_capacity
+from .metrics.capacity import capacity, effective_degrees_of_freedom
 from .metrics.distribution import histogram, outage
+from .metrics.multiuser import sinr
+from .metrics.water_filling import water_filling_capacity
 from .models.custom import CustomFactor
 from .models.factor import angles, angles_deg, direction
 from .models.kernels import CustomKernel, Exponential, Gaussian, Matern
@@ -59,6 +61,7 @@ from .models.rsri import check_rsri_covariance
 from .models.sphere import Isotropic, PlaneWave, VonMisesFisher
 from .models.wold import Evanescent, Harmonic, MovingAverage
 from .montecarlo.driver import monte_carlo
+from .montecarlo.ergodic import ergodic_capacity
 from .montecarlo.expectation import expectation
 from .montecarlo.joint import Joint
 from .montecarlo.noise import Noise, RandomKey
@@ -135,6 +138,7 @@ __all__ = [
     "direction",
     "effective_degrees_of_freedom",
     "empirical_correlation",
+    "ergodic_capacity",
     "expectation",
     "fading",
     "fit_clusters",
@@ -159,6 +163,7 @@ __all__ = [
     "outage",
     "plot",
     "save_model",
+    "sinr",
     "tail_probability",
     "tdl",
     "unconstrain",
