@@ -41,8 +41,8 @@ if TYPE_CHECKING:
 _BLOCK_VALUES = 2**19
 # Past this many positions, a phase for each distinct lag costs less than a product for each pair.
 _MANY_POSITIONS = 128
-# Nodes that a pattern's kinks need: round the sphere, and along either half of the horizon.
-_KINK_DEGREE, _KINK_RING_ORDER = 160, 2048
+# Nodes that a pattern's kinks need, round the sphere and in each panel of the horizon.
+_KINK_DEGREE, _KINK_RING_ORDER = 160, 512
 
 
 class Nodes(NamedTuple):
@@ -198,12 +198,22 @@ def _waves(
     elif isinstance(pattern, Tr38901Pattern):
         pole = jnp.cross(pattern.boresight, jnp.cross(pattern.up, pattern.boresight))
     rule = nodes.rule(antennas._turned(normalised(pole)))
+    if isinstance(pattern, CosinePattern):
+        rule = rule._replace(arcs=_edge_arcs(antennas._turned(pole)))
     waves = factor._waves(rule)
     directions, powers = waves.directions, waves.powers
     if waves.sphere is not None:
         directions = jnp.concatenate([directions, rule.directions.reshape(-1, 3)])
         powers = jnp.concatenate([powers, waves.sphere.ravel()])
     return antennas._unturned(directions), powers
+
+
+def _edge_arcs(boresight: Float[Array, "3"]) -> Any:
+    """The horizon, cut where it crosses the edge of a cosine pattern."""
+    x, y, _ = boresight
+    azimuth = jnp.arctan2(y, jnp.where(x**2 + y**2 < 1e-12, 1.0, x))
+    edge = (azimuth + jnp.pi / 2) % jnp.pi
+    return jnp.stack([-jnp.pi, edge - jnp.pi, edge, jnp.pi])
 
 
 def _by_element(

@@ -147,7 +147,7 @@ def test_the_edge_of_a_turned_pattern_costs_no_accuracy():
     )
     close(jf.correlation_matrix(ISO, hemisphere)[0], [1, np.sinc(0.6)], 3e-6)
     # Half the horizon lies in front, at gain 2.
-    close(jf.correlation_matrix(jf.Isotropic2D(), hemisphere)[0, 0], 1, 2e-3)
+    close(jf.correlation_matrix(jf.Isotropic2D(), hemisphere)[0, 0], 1, 1e-5)
 
 
 def test_plain_elements_are_bare_positions():
