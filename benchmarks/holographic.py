@@ -55,7 +55,9 @@ def main(trials=300):
     for name, dipoles in [("bare positions", False), ("half-wave dipoles", True)]:
         power, peak = in_fresh_process("benchmarks.holographic", f"draw({dipoles})")
         row(name, power, f"{peak:.2f}")
-    title = f"A located source, {trials} trials (standard error of a ratio {(2 * trials) ** -0.5:.2f})"
+    title = (
+        f"A located source, {trials} trials (standard error of a ratio {(2 * trials) ** -0.5:.2f})"
+    )
     table(title, "range", "estimate", "rms error", "bound", "ratio")
     for distance in (15, 50, 150):
         for name, error, bound in zip(("range", "azimuth"), *locate(distance, trials), strict=True):

@@ -28,8 +28,12 @@ def rotation(radians: Any, degrees: Any) -> Array | None:
         return None
     angles = units.angle("rotation", radians, degrees)
     if angles.shape != (3,) and (degrees is not None or angles.shape != (3, 3)):
-        name, other = ("rotation", " or a 3 x 3 matrix") if degrees is None else ("rotation_deg", "")
-        raise ValueError(f"{name} must be (bearing, downtilt, roll){other}; got shape {angles.shape}")
+        name, other = (
+            ("rotation", " or a 3 x 3 matrix") if degrees is None else ("rotation_deg", "")
+        )
+        raise ValueError(
+            f"{name} must be (bearing, downtilt, roll){other}; got shape {angles.shape}"
+        )
     known = checks.peek(angles)
     if known is not None and known.ndim == 2 and not elements.is_rotation(known):
         raise ValueError(f"rotation must be orthogonal with determinant +1; got {known.tolist()}")

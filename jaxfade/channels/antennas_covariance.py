@@ -208,6 +208,14 @@ def _waves(
     return antennas._unturned(directions), powers
 
 
+def kink_error(pattern: Any) -> float:
+    """About how far a pattern's kinks keep the quadrature from the integral, by measurement."""
+    exponent = checks.peek(pattern.exponent) if isinstance(pattern, CosinePattern) else None
+    if exponent is not None and 0 < exponent < 1:
+        return 1e-4
+    return 1e-5 if isinstance(pattern, Tr38901Pattern) else 0.0
+
+
 def _edge_arcs(boresight: Float[Array, "3"]) -> Any:
     """The horizon, cut where it crosses the edge of a cosine pattern."""
     x, y, _ = boresight

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxfade.channels.antennas_covariance import check_waves, point_columns
+from jaxfade.channels.antennas_covariance import check_waves, kink_error, point_columns
 from jaxfade.channels.near_field import Scatterers
 from jaxfade.core import checks
 from jaxfade.core.field import Field, LinearPlan
@@ -136,10 +136,11 @@ class AntennaField(Field):
 
     def __init__(self, antennas: "Antennas", model: Model, tolerance: float) -> None:
         check_model("factor", model, stationary=False)
-        check_waves(antennas, model)
+        factors = check_waves(antennas, model)
         waves = _waves_for(antennas, model, tolerance) if model._is_stationary else None
         if waves is None:
             check_dense_size(antennas.size, model._rank)
+            _warn_if_short(kink_error(antennas.pattern) if factors else 0.0, tolerance)
         super().__init__(antennas=antennas, model=model, waves=waves)
         self._prepare()
 
@@ -179,6 +180,14 @@ def _response(antennas: "Antennas", direction: Float[Array, "3"]) -> Complex[Arr
     return response if antennas.coupling is None else antennas.coupling @ response
 
 
+def _warn_if_short(error: float, tolerance: float) -> None:
+    if error > tolerance:
+        warn(
+            f"the steps or kinks of the pattern or the factor hold the covariance to about "
+            f"{error:.0e}, not tolerance={tolerance:g}; smooth them or raise the tolerance"
+        )
+
+
 def _waves_for(
     antennas: "Antennas", factor: Any, tolerance: float
 ) -> tuple[SphereRule, int, tuple[float, ...]] | None:
@@ -200,9 +209,5 @@ def _waves_for(
         sharpness = max(sharpness + antennas.pattern._sharpness(), DEFAULT_MAX_CONCENTRATION)
     seen = _Seen(factor=factor, antennas=antennas._replace(coupling=None), roll=roll, weighted=True)
     sharpness, error = refine(seen, sharpness, *reach, tolerance)
-    if error > tolerance:
-        warn(
-            f"the steps or kinks of the pattern or the factor hold the covariance to about "
-            f"{error:.0e}, not tolerance={tolerance:g}; smooth them or raise the tolerance"
-        )
+    _warn_if_short(error, tolerance)
     return SphereRule.sized_for(*reach, sharpness, tolerance, factor._covers_sphere), roll, box

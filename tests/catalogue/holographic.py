@@ -44,7 +44,10 @@ CALLS = {
         "incoming": (np.ones((3, 2)), ARRAY),
         "direct": (np.ones(2), ARRAY),
     },
-    "dipole_impedance": lambda: {"positions": (PLACES, (*ARRAY, "zero")), "axis": ([0, 0, 1], VECTOR)},
+    "dipole_impedance": lambda: {
+        "positions": (PLACES, (*ARRAY, "zero")),
+        "axis": ([0, 0, 1], VECTOR),
+    },
     "coupling_matrix": lambda: {
         "impedance": (IMPEDANCE, (*POSITIVE, "number")),
         "load": (50, NOT_NEGATIVE),
@@ -53,7 +56,10 @@ CALLS = {
         "impedance": (IMPEDANCE, (*POSITIVE, "number")),
         "loss": (0.01, NOT_NEGATIVE),
     },
-    "impedance_from_s": lambda: {"s_parameters": (0.1 * np.eye(2), ARRAY), "reference": (50, POSITIVE)},
+    "impedance_from_s": lambda: {
+        "s_parameters": (0.1 * np.eye(2), ARRAY),
+        "reference": (50, POSITIVE),
+    },
     "load_touchstone": lambda: {
         "path": ("array.s2p", ("number",)),
         "frequency": (3e9, (*ANY_SHAPE, "negative")),

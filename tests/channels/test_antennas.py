@@ -150,6 +150,19 @@ def test_the_edge_of_a_turned_pattern_costs_no_accuracy():
     close(jf.correlation_matrix(jf.Isotropic2D(), hemisphere)[0, 0], 1, 1e-5)
 
 
+def test_a_tolerance_past_a_patterns_kinks_is_queried():
+    panel = jf.Antennas.panel(1, 2, pattern=jf.CosinePattern(0.5), spacing=0.3, rotation=ANGLES)
+    with pytest.warns(jf.JaxfadeWarning, match="kinks"):
+        jf.fading(panel, tolerance=1e-5)
+
+
+def test_an_array_survives_a_file():
+    dipoles, coupling = jf.Dipole(TRIPLE + 0.1, short=True), np.eye(3) + 0.1j
+    array = jf.Antennas([LAG], pattern=dipoles, slants=[0.2], rotation=ANGLES, coupling=coupling)
+    jf.save_model(array, "array.json")
+    jax.tree.map(close, jf.load_model("array.json"), array)
+
+
 def test_plain_elements_are_bare_positions():
     places, wave = np.array([[0, 0, 0], LAG]), jf.PlaneWave(unit(1.0, 2.0))
     array = jf.Antennas(places, rotation=ANGLES, slants=[0, np.pi / 3])

@@ -40,7 +40,10 @@ def exact_link(receive, transmit):
     ],
 )
 def test_a_ring_of_scatterers_tends_to_plane_waves(distance, first, last, neighbour, gap):
-    ring = distance * (unit(np.pi / 2, np.pi / 3) + 0.1 * unit(np.full(2000, np.pi / 2), np.arange(2000) * np.pi / 1000))
+    ring = distance * (
+        unit(np.pi / 2, np.pi / 3)
+        + 0.1 * unit(np.full(2000, np.pi / 2), np.arange(2000) * np.pi / 1000)
+    )
     matrix = np.asarray(jf.correlation_matrix(jf.Scatterers(ring), LINE))
     close([matrix[0, 0], matrix[-1, -1], matrix[1, 0]], [first, last, neighbour], 5e-6)
     plane = np.exp(2j * np.pi * LINE * ring[:, 0] / np.linalg.norm(ring, axis=-1))
@@ -93,7 +96,10 @@ def test_facing_slants_cross_over_and_facing_grids_keep_their_sign():
     close(jf.line_of_sight(base, phone, offset=(10, 0, 0)), [[0, 1], [1, 0]], 1e-6)
     # Pairs that face one another exactly lie on the pole of the zenith unit vector.
     plane = jf.Grid((2, 2), 0.5).positions() - 0.25
-    up, down = (jf.Antennas(plane, pattern=jf.CosinePattern(0.0), rotation_deg=[0, 0, roll]) for roll in (0, 180))
+    up, down = (
+        jf.Antennas(plane, pattern=jf.CosinePattern(0.0), rotation_deg=[0, 0, roll])
+        for roll in (0, 180)
+    )
     expected = -2 * exact_link(in_3d(plane), in_3d(plane) * [1, -1, 1] + [0, 0, 20])
     close(jf.line_of_sight(up, down, offset=(0, 0, 20)), expected, 1e-4)
 
@@ -122,7 +128,10 @@ def test_each_dipole_sees_a_near_point_along_its_own_bearing():
     towards /= np.linalg.norm(towards, axis=-1, keepdims=True)
     fields = 1.5**0.5 * (towards[..., :1] * towards - [1, 0, 0])
     expected = gram((steering(POINTS, FEW) * SHARES**0.5)[..., None] * fields)
-    array, model = jf.Antennas(FEW, pattern=jf.Dipole((1, 0, 0), short=True)), jf.Scatterers(POINTS, SHARES)
+    array, model = (
+        jf.Antennas(FEW, pattern=jf.Dipole((1, 0, 0), short=True)),
+        jf.Scatterers(POINTS, SHARES),
+    )
     close(jf.correlation_matrix(model, array), expected, 5e-6)
     close(gram(np.asarray(jf.fading(array, model)._plan().matrix)), expected, 5e-6)
 
@@ -133,6 +142,12 @@ def test_points_mix_with_diffuse_waves():
     close(jf.correlation_matrix(scene, FEW), expected, 3e-6)
     close(jf.correlation_matrix(scene, jf.Antennas(FEW)), expected, 3e-6)
     close(gram(np.asarray(jf.fading(FEW, scene)._plan().matrix)), expected, 1e-5)
+
+
+def test_points_survive_a_file():
+    model = jf.Scatterers(POINTS, [3, 1], visible=[[1, 1, 0, 0], [0, 0.5, 1, 0]])
+    jf.save_model(model, "points.json")
+    jax.tree.map(close, jf.load_model("points.json"), model)
 
 
 def test_a_large_array_forms_no_square_matrix():
@@ -213,7 +228,9 @@ def test_transformations():
         return jnp.sum(jf.cascade(h, height * jnp.arange(4.0), link).real)
 
     with jax.numpy_rank_promotion("raise"):
-        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(score)))(np.array([2, 2.002, 1.998, 0]))
+        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(score)))(
+            np.array([2, 2.002, 1.998, 0])
+        )
     close(slopes[0], (values[1] - values[2]) / 0.004, rtol=5e-3)
     assert np.isnan(values[3]), "the point is on top of an element"
 
@@ -224,7 +241,9 @@ def test_everything_lowers_for_cuda():
         z = jf.dipole_impedance(places)
         coupling = jf.coupling_matrix(jf.impedance_from_s(z / 500), 50.0) + jf.matching_matrix(z, x)
         array = jf.Antennas(places, pattern=jf.Dipole(), rotation=[x, 0, 0], coupling=coupling)
-        near, far = (jf.fading(array, m).sample(key) for m in (jf.Scatterers(POINTS), jf.Isotropic()))
+        near, far = (
+            jf.fading(array, m).sample(key) for m in (jf.Scatterers(POINTS), jf.Isotropic())
+        )
         link = jf.line_of_sight(array, POINTS, offset=(x, 0, 0))
         return jf.cascade(near + far, x * jnp.ones(4), link)
 

@@ -40,7 +40,9 @@ def test_one_study_gives_the_closed_forms():
         return abs(jnp.append(jf.cascade(a, choices, b), independent)) ** 2
 
     hop, white = jf.fading(grid), jf.Noise((64,))
-    result = jf.monte_carlo(key(), {"a": hop, "b": hop, "free": white, "other": white}, powers, 20_000)
+    result = jf.monte_carlo(
+        key(), {"a": hop, "b": hop, "free": white, "other": white}, powers, 20_000
+    )
     expected = np.array([224.531, 64, 2603.212, 2551.140])
     assert np.all(abs(result.mean - expected) < sigmas(4) * result.standard_error)
     assert np.all(result.standard_error < 0.012 * expected)
