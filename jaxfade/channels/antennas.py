@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from jaxfade.channels import antennas_checks, elements
 from jaxfade.channels.antennas_covariance import antenna_pairs
 from jaxfade.channels.antennas_field import AntennaField
-from jaxfade.channels.impedance import warn_of_mismatch
 from jaxfade.channels.elements import Dipole
+from jaxfade.channels.impedance import warn_of_mismatch
 from jaxfade.core import checks
 from jaxfade.core.field import Field
 from jaxfade.core.grid import Grid, position_list
@@ -97,8 +97,9 @@ class Antennas(Geometry):
             max_concentration=max_concentration,
         )
         _check_layout(self)
-        antennas_checks.warn_of_metres(points)
         if isinstance(points, np.ndarray):
+            antennas_checks.warn_of_metres(points)
+            antennas_checks.warn_of_misreadings(points, pattern, self.slants)
             vars(self)["_given"] = points.copy()
         if coupling is not None:
             shape = (self.size, self.size)

@@ -61,3 +61,20 @@ def warn_of_metres(points: checks.Numbers) -> None:
             "like metres; divide by the wavelength, or use Grid.from_metres",
             UnitWarning,
         )
+
+
+def warn_of_misreadings(points: np.ndarray, pattern: Any, slants: Array | None) -> None:
+    """Query what is valid, but far more likely meant as something else."""
+    spans, boresight = np.ptp(points, axis=0), checks.peek(getattr(pattern, "boresight", 0))
+    upright = spans[2] > 0 and spans[:2].min() == 0 < spans[:2].max()
+    if upright and np.array_equal(boresight, [0, 0, 1]):
+        warn(
+            "the pattern faces +z, which lies in the plane of these positions; give it a "
+            "boresight, or use Antennas.panel, which faces +x"
+        )
+    one_each = slants is not None and slants.shape == (len(points),)
+    if one_each and len(np.unique(points, axis=0)) < len(points):
+        warn(
+            f"every position gets every slant, so the repeated positions give {len(points) ** 2} "
+            "elements, some of them alike; for one slant each, pass slants of shape (1, P)"
+        )

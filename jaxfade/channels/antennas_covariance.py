@@ -102,7 +102,7 @@ class AntennaPairs(PairLags):
         return self.antennas.size
 
     def matrix(self, model: Model) -> Complex[Array, "n n"]:
-        matrix = sum(share * self._uncoupled(part) for share, part in _parts(model))
+        matrix: Any = sum(share * self._uncoupled(part) for share, part in _parts(model))
         coupling = self.antennas.coupling
         return matrix if coupling is None else coupling @ matrix @ adjoint(coupling)
 

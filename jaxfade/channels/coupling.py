@@ -67,7 +67,8 @@ def matching_matrix(
     Examples:
         >>> line = jf.Grid(4, spacing=0.1)
         >>> matched = jf.matching_matrix(jf.correlation_matrix(jf.Isotropic(), line), loss=0.01)
-        >>> endfire = jf.correlation_matrix(jf.PlaneWave([1, 0, 0]), jf.Antennas(line, coupling=matched))
+        >>> array = jf.Antennas(line, coupling=matched)
+        >>> endfire = jf.correlation_matrix(jf.PlaneWave([1, 0, 0]), array)
         >>> print(f"{jnp.trace(endfire).real:.2f}")
         6.32
     """
@@ -105,9 +106,8 @@ def impedance_from_s(
 
 
 def _square(name: str, value: Any) -> Array:
-    shape = np.shape(value) if hasattr(value, "shape") else ()
-    if len(shape) == 2:
-        check_dense_size(shape[0])
+    if getattr(value, "ndim", 0) == 2:
+        check_dense_size(len(value))
     matrix = checks.parameter(name, value, None, complex_ok=True)
     if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not matrix.size:
         raise ValueError(

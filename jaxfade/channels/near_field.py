@@ -195,7 +195,7 @@ def refuse_touching(
         other = np.argmin(distances)
         raise ValueError(
             f"{kind} {nearest[other]} lies on top of {other_kind} {other}, at "
-            f"{others[other].round(4).tolist()}; they must be {TOUCHING:g} wavelengths apart or more"
+            f"{others[other].round(4).tolist()}; keep them {TOUCHING:g} wavelengths apart"
         )
 
 

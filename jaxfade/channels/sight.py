@@ -77,7 +77,7 @@ def _centred(antennas: Antennas) -> tuple[checks.Numbers, checks.Numbers]:
     if antennas.rotation is not None:
         turn = rotation_matrix(checks.numbers("rotation", antennas.rotation))
     centre = points.mean(axis=0)
-    parts = centre, points - centre, turn
+    parts: Any = centre, points - centre, turn
     if not all(isinstance(part, np.ndarray) for part in parts):
         parts = tuple(map(checks.on_device, parts))
     return parts[0] @ parts[2].T, parts[1] @ parts[2].T

@@ -70,12 +70,11 @@ def _result_shape(
             f"(..., M, Nt); {got}. For a batch of single antennas, pass outgoing[..., None, :] "
             "and incoming[..., None]"
         )
-    if len(phases) > 1 and outgoing[-2:] == phases[-2:] == incoming[-2:] and phases[-1] > 1:
-        if len(outgoing) == len(phases) == len(incoming):
-            raise ValueError(
-                f"{got}, which look like values on a square surface; flatten each to (M,). For "
-                "several sets of phases on the same hops, pass outgoing[..., None, :, :]"
-            )
+    if outgoing == phases == incoming and len(phases) > 1 and phases[-1] > 1:
+        raise ValueError(
+            f"{got}, which look like values on a square surface; flatten each to (M,). For "
+            "several sets of phases on the same hops, pass outgoing[..., None, :, :]"
+        )
     batch = _broadcast(outgoing=outgoing[:-2], phases=phases[:-1], incoming=incoming[:-2])
     return batch, outgoing[-2:-1] + (incoming[-1:] if len(incoming) > 1 else ())
 

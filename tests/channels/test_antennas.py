@@ -222,9 +222,11 @@ def test_gradients_reach_positions_rotation_and_axes():
         (lambda: jf.Antennas.panel(2, 2, rotation=[0, 6, 0]), "rotation_deg"),
         (lambda: jf.Antennas.panel(4, 8, spacing=0.0428), "metres"),
         (lambda: jf.Antennas(jf.Grid(8, 0.00535)), "metres"),
+        (lambda: jf.Antennas(jf.Grid((1, 2, 2), 0.5), pattern=jf.Tr38901Pattern()), "boresight"),
+        (lambda: jf.Antennas(np.zeros((2, 3)), slants=[0, 1]), "one slant each"),
     ],
 )
-def test_a_wrong_unit_is_queried(build, hint):
+def test_a_likely_slip_is_queried(build, hint):
     with pytest.warns(jf.JaxfadeWarning, match=hint):
         build()
 

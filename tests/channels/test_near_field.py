@@ -193,7 +193,7 @@ def test_antennas_go_through_a_fit_and_its_bound():
     ],
 )
 def test_calls_that_need_a_stationary_model_name_this_one(call):
-    with pytest.raises(TypeError, match="stationary.*Scatterers"):
+    with pytest.raises(TypeError, match=r"stationary.*Scatterers"):
         call(jf.Scatterers(POINTS))
 
 
