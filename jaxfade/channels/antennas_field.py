@@ -22,7 +22,7 @@ from jaxfade.core.numerics import compiled, nan_unless, phasor, safe_sqrt, scale
 from jaxfade.core.pytree import static
 from jaxfade.core.warn import warn
 from jaxfade.core.wave_sum import Evaluator, Wavenumbers, evaluator_at
-from jaxfade.fields.dense import MatrixPlan, root_plan
+from jaxfade.fields.roots import MatrixPlan, root_plan
 from jaxfade.models.factor import Factor, resolution
 from jaxfade.models.integrated import DEFAULT_MAX_CONCENTRATION, refine
 from jaxfade.models.quadrature import Rule, SphereRule, Waves

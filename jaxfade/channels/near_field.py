@@ -192,10 +192,10 @@ def refuse_touching(
     """Refuse a source on top of an element, where a spherical wave is infinite."""
     distances, nearest = scipy.spatial.KDTree(points).query(others, distance_upper_bound=TOUCHING)
     if np.isfinite(distances).any():
-        other = np.argmin(distances)
+        other = np.argmax(np.isfinite(distances))
         raise ValueError(
-            f"{kind} {nearest[other]} lies on top of {other_kind} {other}, at "
-            f"{others[other].round(4).tolist()}; keep them {TOUCHING:g} wavelengths apart"
+            f"{kind} {nearest[other]} lies on top of {other_kind} {other}; "
+            f"keep them at least {TOUCHING:g} wavelengths apart"
         )
 
 

@@ -7,8 +7,8 @@ import pytest
 
 import jaxfade as jf
 from benchmarks.holographic import locate
+from jaxfade.extend.conformance import lowered_for_cuda
 from tests.helpers import assert_covariance, close, in_3d, key, pair_differences, sinc, unit
-from tests.test_conformance import check_lowers_for_cuda
 
 LINE = (np.arange(128)[:, None] - 63.5) * 0.5
 FEW = np.array([[0.0, 0.1, 0], [0.7, -0.4, 0], [-0.5, 0.9, 0.3], [1.5, 0.2, -0.6]])
@@ -183,7 +183,7 @@ def test_antennas_go_through_a_fit_and_its_bound():
         lambda model: jf.PlaneWaveSeries(jf.Grid(4, 0.5), model),
         lambda model: jf.ExactPlaneWaves(jf.Grid(4, 0.5), model),
         lambda model: jf.GaussianField(jf.Grid(4, 0.5), model),
-        lambda model: jf.ShadowMap(jf.Grid((4, 4), 0.5), model),
+        lambda model: jf.ShadowMap(jf.Grid((4, 4), 0.5), model, sigma_db=4),
         lambda model: jf.LineOfSightMap(jf.Grid((4, 4), 0.5), model, 0.5),
         lambda model: jf.lattice_variances((2, 2), model),
         lambda model: jf.Patterned(model, jf.CosinePattern()),
@@ -248,4 +248,4 @@ def test_everything_lowers_for_cuda():
         return jf.cascade(near + far, x * jnp.ones(4), link)
 
     with jax.numpy_rank_promotion("raise"):
-        assert "dot_general" in check_lowers_for_cuda(study, np.float32(1.5), key())
+        assert "dot_general" in lowered_for_cuda(study, np.float32(1.5), key())
