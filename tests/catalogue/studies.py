@@ -18,7 +18,12 @@ FIELDS = {
     jf.RandomKey: lambda a: jf.RandomKey(),
 }
 FLAT = {jf.Noise, jf.RandomKey}
-FINGERPRINTS = {jf.Joint: 0, jf.Stacked: 0, jf.Noise: 0, jf.RandomKey: 0}
+FINGERPRINTS = {
+    jf.Joint: -1.1984 + 0.8934j,
+    jf.Stacked: -0.3207 - 0.3573j,
+    jf.Noise: 0.6114 - 0.8831j,
+    jf.RandomKey: 0.2219,
+}
 CALLS = {
     "Joint": lambda: {"fields": ([jf.Noise()], OBJECT)},
     "Stacked": lambda: {"fields": ([jf.Noise()], OBJECT)},
