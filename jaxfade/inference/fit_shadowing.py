@@ -1,31 +1,35 @@
 """Path loss, shadowing and noise from a drive test."""
 
-import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfade.core import checks
-from jaxfade.core.grid import position_list
-from jaxfade.core.linalg import blas_threads_for, log_determinant, whitener
-from jaxfade.core.numerics import compiled, epsilon, safe_sqrt, standard_numerics, unfused
-from jaxfade.core.pytree import Pytree, is_concrete, static
-from jaxfade.inference.fisher import gram, whitened_derivatives
-from jaxfade.inference.minimise import Minimum, Search, Status, minimise, search_settings
+from jaxfade.core.grid import Grid, position_list
+from jaxfade.core.linalg import blas_threads_for
+from jaxfade.core.pytree import is_concrete, static
+from jaxfade.core.warn import warn
+from jaxfade.inference.findings import Finding, warn_of
+from jaxfade.inference.minimise import ADVICE, Status, search_settings
 from jaxfade.inference.result import Outcome
-from jaxfade.inference.scene_fit import COLLAPSED_BELOW
-from jaxfade.inference.vecchia import conditioning_blocks
+from jaxfade.inference.shadowing.diagnosis import diagnose
+from jaxfade.inference.shadowing.floor import Floor, apply_floor, composite_likelihood
+from jaxfade.inference.shadowing.kriging import Prediction, Predictor
+from jaxfade.inference.shadowing.likelihood import UNCORRELATED, maximum_likelihood
+from jaxfade.inference.shadowing.survey import Estimate, Survey
+from jaxfade.inference.shadowing.trend import Trend, best_trends, extent
 from jaxfade.models.kernels import Exponential
 
 MAX_ROWS = 2**20
+MAX_TARGETS = 2**24
 _LEAST_PLACES = 6
-# In lengths. The correlation there is below the rounding of float64.
-_FARTHEST = 37.0
-# The search stops at a gradient that is about this fraction of its statistical error.
-_FLAT_FRACTION = 0.005
+# The share of the variance below which there is no shadowing to speak of.
+_LEAST_SHARE = 1e-3
+
+Site = Float[ArrayLike, " d"] | Sequence[float | None] | Literal["estimate"] | None
 
 
 class ShadowingFit(Outcome):
@@ -37,7 +41,10 @@ class ShadowingFit(Outcome):
         sigma_db: The standard deviation of the shadowing.
         noise_db: That of the uncorrelated rest, such as fast fading.
         model: The shadowing's `Exponential` kernel, in the unit of the positions.
-        log_likelihood: At the optimum; approximate beyond 1,500 distinct positions.
+        log_likelihood: At the optimum; approximate beyond 1,500 distinct positions. None for a fit
+            that allows for a floor.
+        findings: A `Finding` for each sign that the model does not suit the data.
+        lost: "logged" or "absent": how readings below the floor were treated. None without one.
 
     See `fit_shadowing` for an example.
     """
@@ -47,244 +54,263 @@ class ShadowingFit(Outcome):
     sigma_db: Float[Array, ""]
     noise_db: Float[Array, ""]
     model: Exponential
-    log_likelihood: Float[Array, ""]
+    log_likelihood: Float[Array, ""] | None
     _errors: dict[str, Array]
+    _predictor: Predictor
+    # The predictor's positions are relative to this.
+    _centre: Float[np.ndarray, " d"]
+    findings: tuple[Finding, ...] = static()
+    lost: str | None = static()
+
+    @property
+    def transmitter(self) -> Float[np.ndarray, " d"]:
+        """The site, given or estimated, in NumPy float64."""
+        return _on_host(self._centre) + _on_host(self._predictor.trend.site)
 
     def standard_errors(self) -> dict[str, Array]:
-        """Those of intercept_db, exponent, sigma_db, noise_db and length, from Fisher's matrix."""
+        """Those of intercept_db, exponent, sigma_db, noise_db, length and an estimated transmitter.
+
+        They come from Fisher's matrix, or with a floor from a jackknife over parts of the area.
+        """
         return dict(self._errors)
 
+    def predict(self, positions: Float[ArrayLike, "*shape d"] | Grid) -> Prediction:
+        """The gain at any places, given the readings: a radio map.
 
-class _Survey(Pytree):
-    """Readings averaged by place and gathered in blocks, in units of order 1."""
+        With k the shadowing's covariances between a place and the readings, C those among the
+        readings, r their residuals, X and x the regressors there and here, and V the covariance
+        of the trend's parameters:
 
-    # Relative to each block's own centre, so that float32 holds them.
-    offsets: Float[Array, "blocks d width"]
-    # The two regressors, then the reading.
-    columns: Float[Array, "blocks width 3"]
-    # How many readings each place has; 0 pads.
-    repeats: Float[Array, "blocks width"]
-    scatter: Float[Array, ""]
-    rows: Float[Array, ""]
-    places: Float[Array, ""]
-    given: int = static()
+            mean = trend + k' C^-1 r
+            variance = sigma^2 - k' C^-1 k + g' V g,  where g = x - X' C^-1 k
 
-    def sum_over_blocks(self, function: Any) -> Any:
-        blocks = self.offsets, self.columns, self.repeats
-        parts = jax.lax.map(lambda block: function(*block), blocks)
-        return jax.tree.map(lambda values: values.sum(axis=0), parts)
+        Beyond 1,500 distinct places, each prediction uses up to 192 of them. The length and the
+        two deviations count as known. Logged lost readings count as below the floor.
 
+        Args:
+            positions: Up to 2^24 places in the frame of the readings, or a `Grid`. Pass map
+                coordinates as NumPy float64. If the readings have heights and these do not, each
+                takes the height of the nearest reading.
 
-def _covariance(
-    length: Array, signal: Array, noise: Array, offsets: Array, repeats: Array
-) -> Array:
-    used = repeats > 0
-
-    def shared(rate: Array, signal: Array) -> Array:
-        distances = safe_sqrt(sum((axis[:, None] - axis) ** 2 for axis in offsets))  # type: ignore[arg-type]
-        # The cap keeps the factorisation clear of subnormal numbers, which are very slow.
-        decay = jnp.exp(-jnp.minimum(distances * rate, _FARTHEST))
-        return signal * decay * (used[:, None] * used)
-
-    diagonal = jnp.where(used, noise / jnp.maximum(repeats, 1), 1)
-    return unfused(shared, 1 / length, signal) + jnp.diag(diagonal)
-
-
-def _split(params: Float[Array, "2"]) -> tuple[Array, Array, Array]:
-    """The length, and the shares of shadowing and noise in the variance."""
-    return (
-        jnp.exp(params[0]),
-        jax.nn.sigmoid(-params[1]),
-        jax.nn.sigmoid(params[1]) + 300 * epsilon(),
-    )
-
-
-def _profile(params: Float[Array, "2"], survey: _Survey) -> tuple[Array, Array, Array, Array]:
-    """The loss a row at the best line and total variance, then those two, and the line's Gram."""
-    length, signal, noise = _split(params)
-
-    def block(offsets: Array, columns: Array, repeats: Array) -> tuple[Array, Array]:
-        # The trailing rows of the whitener are those of the conditional distribution.
-        own = whitener(_covariance(length, signal, noise, offsets, repeats), survey.given)
-        return log_determinant(own[:, survey.given :]), (own @ columns).T @ (own @ columns)
-
-    log_size, products = survey.sum_over_blocks(block)
-    line = jnp.linalg.solve(products[:2, :2], products[:2, 2])
-    variance = (products[2, 2] - line @ products[:2, 2] + survey.scatter / noise) / survey.rows
-    log_size += (survey.rows - survey.places) * jnp.log(noise)
-    return jnp.log(variance) + log_size / survey.rows, line, variance, products[:2, :2]
-
-
-@jax.custom_jvp
-def _loss(params: Float[Array, "2"], survey: _Survey) -> Float[Array, ""]:
-    return _profile(params, survey)[0]
-
-
-@_loss.defjvp
-@standard_numerics
-def _loss_jvp(primals: tuple[Array, _Survey], tangents: Any) -> tuple[Array, Array]:
-    # Forward mode over the two parameters stores nothing from block to block.
-    params, survey = primals
-    gradient, value = jax.jacfwd(lambda p: (_profile(p, survey)[0],) * 2, has_aux=True)(params)
-    return value, gradient @ tangents[0]
-
-
-@compiled("search")
-def _search(
-    survey: _Survey, starts: Float[Array, "starts 2"], search: Search
-) -> tuple[Minimum, Any]:
-    def loss(params: Array) -> Array:
-        return _loss(params, survey)
-
-    found = minimise(loss, starts[jnp.nanargmin(jax.lax.map(loss, starts))], search)
-    _, line, variance, products = _profile(found.params, survey)
-    length, signal, noise = _split(found.params)
-    fitted = jnp.stack([length, jnp.sqrt(signal * variance), jnp.sqrt(noise * variance)])
-
-    def information(offsets: Array, _: Array, repeats: Array) -> Array:
-        def moments(logs: Array) -> tuple[Array, Array]:
-            length, sigma, noise = jnp.exp(logs)
-            return jnp.zeros_like(repeats), _covariance(
-                length, sigma**2, noise**2, offsets, repeats
-            )
-
-        slopes = whitened_derivatives(moments, jnp.log(fitted))[1]
-        return (gram(slopes) - gram(slopes[:, : survey.given, : survey.given])) / 2
-
-    # Each repeated reading is one more look at the noise alone.
-    fisher = survey.sum_over_blocks(information).at[2, 2].add(2 * (survey.rows - survey.places))
-    return found, (line, products / variance, fitted, fisher)
-
-
-def _checked(positions: Any, gain_db: Any, transmitter: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Positions relative to the transmitter, and gains, in float64."""
-    if not is_concrete((positions, gain_db, transmitter)):
-        raise TypeError(
-            "fit_shadowing sorts its rows on the host, so it cannot run under jit or vmap"
-        )
-    points, gains = np.asarray(position_list(positions, 3)), checks.numbers("gain_db", gain_db)
-    origin = checks.numbers(
-        "transmitter", np.zeros(points.shape[1]) if transmitter is None else transmitter
-    )
-    if gains.size != len(points) or origin.shape != points.shape[1:]:
-        raise ValueError(
-            f"for positions of shape {points.shape}, gain_db must have shape ({len(points)},) and "
-            f"transmitter ({points.shape[1]},); got {gains.shape} and {origin.shape}"
-        )
-    checks.within_limit("the rows", len(points), MAX_ROWS, "fit a subset")
-    checks.finite("gain_db", gains)
-    checks.finite("transmitter", origin)
-    if getattr(positions, "dtype", None) == np.float32:
-        rounding = np.spacing(np.float32(np.abs(points).max()))
-        if rounding > 2e-5 * np.ptp(points, axis=0).max() > 0:
+        Returns:
+            `.mean` in dB and `.variance` in dB^2, of shape `shape`, and `.chance_above(level_db)`.
+            For a new reading, add `noise_db**2` to the variance. At the site itself both are NaN.
+        """
+        _refuse_traced("predict", self, positions)
+        size = positions.size if isinstance(positions, Grid) else 0
+        checks.within_limit("the positions", size, MAX_TARGETS, "predict in parts")
+        if isinstance(positions, Grid):
+            positions = positions.positions().reshape(*positions.shape, -1)
+        points, origin = np.asarray(checks.points("positions", positions)), _on_host(self._centre)
+        shape, axes = points.shape[:-1], points.shape[-1]
+        if axes not in (len(origin), min(len(origin), 2)) or not points.size:
             raise ValueError(
-                f"positions in float32 are rounded to {rounding:g} this far from the origin; pass "
+                f"positions must have shape (..., {len(origin)}) as the readings do, and not be "
+                f"empty; got shape {points.shape}"
+            )
+        checks.within_limit("the positions", points.size / axes, MAX_TARGETS, "predict in parts")
+        _refuse_rounded("positions", positions, 0.01 * float(self.model.length))
+        predictor = self._predictor
+        if isinstance(predictor.points, jax.Array):
+            predictor = jax.tree.map(_on_host, predictor)
+        mean, variance = predictor(points.reshape(-1, axes) - origin[:axes])
+        if np.isnan(mean).any():
+            warn("positions holds the transmitter's own place, where the prediction is NaN")
+        return Prediction(*(checks.on_device(part.reshape(shape)) for part in (mean, variance)))
+
+
+def _on_host(array: checks.Numbers) -> np.ndarray:
+    return np.asarray(array, bool if array.dtype == bool else float)
+
+
+def _refuse_traced(name: str, *values: Any) -> None:
+    if not is_concrete(values):
+        raise TypeError(f"{name} sorts its rows on the host, so it cannot run under jit or vmap")
+
+
+def _refuse_rounded(name: str, value: Any, allowed: float) -> None:
+    if getattr(value, "dtype", None) == np.float32:
+        rounding = np.spacing(np.abs(np.asarray(value)).max())
+        if rounding > allowed > 0:
+            raise ValueError(
+                f"{name} in float32 are rounded to {rounding:g} this far from the origin; pass "
                 "the original NumPy float64 array"
             )
-    offsets = points - origin
-    if not offsets.any(axis=1).all():
-        row = int(np.argmin(offsets.any(axis=1)))
-        raise ValueError(f"positions[{row}] is at the transmitter, where path loss has no value")
-    return np.asarray(offsets), np.asarray(gains).ravel()
 
 
-@standard_numerics
+def _site(transmitter: Site, axes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The site's coordinates, and which of them are to be estimated."""
+    if transmitter is None or (isinstance(transmitter, str) and transmitter == "estimate"):
+        return np.zeros(axes), np.full(axes, transmitter is not None)
+    free = np.array([value is None for value in checks.as_sequence(transmitter)])
+    known = np.where(free, 0, np.array(transmitter, object)).tolist() if free.any() else transmitter
+    site = np.asarray(checks.numbers("transmitter", known))
+    if site.shape not in ((axes,), (3 if axes == 2 else axes,)):
+        raise ValueError(
+            f"transmitter must be 'estimate' or have the {axes} coordinates of the positions; "
+            f"got shape {site.shape}"
+        )
+    checks.finite("transmitter", site)
+    return site, free
+
+
+def _readings(
+    gain_db: Any, rows: int, floor_db: float | None, lost: str | None
+) -> tuple[np.ndarray, np.ndarray, Floor | None]:
+    """Which rows to fit, their gains with the lost ones at the floor, and the floor."""
+    gains = np.asarray(checks.numbers("gain_db", gain_db))
+    if gains.size != rows:
+        raise ValueError(
+            f"for {rows} positions, gain_db must have shape ({rows},); got {gains.shape}"
+        )
+    if lost is not None and (not isinstance(lost, str) or lost not in ("logged", "absent")):
+        raise ValueError(f"lost must be 'logged' or 'absent'; got {checks.describe(lost)}")
+    gains = np.where(gains == -np.inf, np.nan, gains).ravel()
+    if floor_db is None:
+        if lost is not None or np.isnan(gains).any():
+            raise ValueError(
+                "gain_db must be finite, and lost= unset, unless floor_db= (--floor-db) gives the "
+                f"level below which readings are lost; {np.isnan(gains).sum()} are not finite"
+            )
+        checks.finite("gain_db", gains)
+        return np.ones(rows, bool), gains, None
+    checks.finite("gain_db", np.where(np.isnan(gains), 0, gains))
+    kept, floor = apply_floor(gains, checks.setting("floor_db", floor_db), lost)
+    gains = np.where(floor.lost, floor.level, gains[kept])
+    # If every attempt was logged and none was lost, the floor played no part.
+    return kept, gains, None if lost == "logged" and not floor.lost.any() else floor
+
+
+def _least_squares(
+    survey: Survey, site: np.ndarray, free: np.ndarray, floor: Floor | None
+) -> Trend:
+    """The trend to start from, for readings that allow a fit."""
+    points, trend = survey.points, Trend(np.zeros(2), site, free)
+    received = len(points if floor is None else np.unique(survey.place[~floor.lost]))
+    least = _LEAST_PLACES + free.sum()
+    if received < least or (not free.any() and np.ptp(np.log(trend.distances(points))) < 1e-7):
+        raise ValueError(
+            f"positions must hold at least {least} distinct places, at more than one "
+            f"distance from the transmitter; got {received} places"
+        )
+    trend = best_trends(trend, points, survey.means)[0][1]
+    if np.std(survey.gains - trend.at(points)[survey.place]) < 1e-9 * (abs(survey.gains).max() + 1):
+        raise ValueError(
+            "gain_db lies exactly on a path-loss line, so there is no shadowing to fit"
+        )
+    return trend
+
+
 def fit_shadowing(
     positions: Float[ArrayLike, "rows d"],
     gain_db: Float[ArrayLike, " rows"],
-    transmitter: Float[ArrayLike, " d"] | None = None,
+    transmitter: Site = None,
     *,
+    floor_db: float | None = None,
+    lost: Literal["logged", "absent"] | None = None,
+    average_repeats: bool = False,
     max_steps: int | None = None,
 ) -> ShadowingFit:
     """Fit gain = intercept - 10 exponent log10(distance) + shadowing + noise by maximum likelihood.
 
     The shadowing has correlation exp(-r / length) and the noise is white. Positions may repeat.
     Up to 1,500 distinct ones the likelihood is exact. Beyond, it is Vecchia's approximation, with
-    blocks of 16 places given 80 nearby predecessors, whose cost is linear in the rows.
+    blocks of 16 places given 80 nearby predecessors, whose cost is linear in the rows. With a
+    floor it is the likelihood of single readings and of pairs. Each of `.findings` is a warning.
 
     Args:
         positions: Up to 2^20 rows in any unit of length. Pass map coordinates as NumPy float64.
-        gain_db: The measured gain or received power in dB: the negative of a path loss.
-        transmitter: Its position. By default the origin.
+        gain_db: The measured gain or received power in dB: the negative of a path loss. With
+            `floor_db`, NaN marks a reading that was lost.
+        transmitter: Its position, by default the origin. A third coordinate beside plane positions
+            is its height above them. "estimate" fits it, and (None, None, 30) all but its height.
+        floor_db: The receiver's sensitivity, in the unit of `gain_db`.
+        lost: "logged" if every attempt has a row, or "absent" if only received ones do. By default
+            "logged" if some gains are NaN, a marker below the floor, or piled up at it.
+        average_repeats: Fit the mean of each place, where fading does not change between repeats.
         max_steps: By default 500.
 
     Examples:
         >>> places = np.random.default_rng(0).uniform(10, 1000, (300, 2))
         >>> shadow = jf.DenseField(places, jf.Exponential(50.0)).sample(jax.random.key(0))
-        >>> gain = -30 * np.log10(np.hypot(*places.T)) + 2 * shadow
+        >>> gain = -30 * np.log10(np.hypot(*places.T)) + 2 * np.asarray(shadow)
         >>> fit = jf.fit_shadowing(places, gain, (0, 0))
-        >>> round(float(fit.exponent))
-        3
+        >>> round(float(fit.exponent)), fit.findings
+        (3, ())
+        >>> fit.predict([[100.0, 100.0], [900.0, 900.0]]).chance_above(-80).round()
+        Array([1., 0.], dtype=float32)
     """
-    offsets, gains = _checked(positions, gain_db, transmitter)
-    _, first, place, repeats = np.unique(
-        offsets, axis=0, return_index=True, return_inverse=True, return_counts=True
-    )
-    means = np.bincount(place.ravel(), gains) / repeats
-    scatter = np.sum((gains - means[place.ravel()]) ** 2)
-    # The order of first appearance, unlike sorted order, does not depend on the unit or origin.
-    order = np.argsort(first)
-    points, means, repeats = offsets[first[order]], means[order], repeats[order]
-    distance_db = -10 * np.log10(np.linalg.norm(points, axis=1))
-    if len(points) < _LEAST_PLACES or np.ptp(distance_db) < 1e-6:
+    _refuse_traced("fit_shadowing", positions, gain_db, transmitter)
+    points = np.asarray(position_list(positions, 3))
+    checks.within_limit("the rows", len(points), MAX_ROWS, "fit a subset")
+    site, free = _site(transmitter, points.shape[1])
+    _refuse_rounded("positions", positions, 2e-5 * extent(points))
+    _refuse_rounded("the transmitter's coordinates", transmitter, 1e-3 * extent(points))
+    kept, gains, floor = _readings(gain_db, len(points), floor_db, lost)
+    if checks.flag("average_repeats", average_repeats) and floor is not None:
+        raise ValueError("average_repeats cannot go with floor_db, which cuts single readings")
+    steps, points = search_settings(None, max_steps).max_steps, checks.padded(points, len(site))
+    if not free.any() and (at_site := kept & (points == site).all(axis=1)).any():
         raise ValueError(
-            f"positions must hold at least {_LEAST_PLACES} distinct places, at more than one "
-            f"distance from the transmitter; got {len(points)} places"
+            f"positions[{at_site.argmax()}] is at the transmitter, where path loss has no value"
         )
 
-    # Removing the least-squares line first leaves numbers of order 1 for float32.
-    centre, spread, extent = distance_db.mean(), distance_db.std(), np.ptp(points, axis=0).max()
-    design = np.stack([np.ones(len(points)), (distance_db - centre) / spread], axis=1)
-    rough = np.linalg.lstsq(design, means, rcond=None)[0]
-    residuals = means - design @ rough
-    unit = math.sqrt((repeats @ residuals**2 + scatter) / len(gains))
-    if unit < 1e-9 * (np.abs(gains).max() + 1):
-        raise ValueError(
-            "gain_db lies exactly on a path-loss line, so there is no shadowing to fit"
-        )
-    members, given = conditioning_blocks(points)
-    used = members >= 0
-    local = (points[members] - points[members[:, given, None]]) * used[..., None] / extent
-    survey = _Survey(
-        offsets=local.swapaxes(1, 2),
-        columns=np.column_stack([design, residuals / unit])[members] * used[..., None],
-        repeats=repeats[members] * used,
-        scatter=np.array(scatter / unit**2),
-        rows=np.array(len(gains)),
-        places=np.array(len(points)),
-        given=given,
-    )
-    starts = np.column_stack([np.log(np.geomspace(1e-4, 0.3, 8)), np.zeros(8)])
-    survey = jax.tree.map(checks.on_device, survey)
-    search = search_settings(None, max_steps)._replace(flat=_FLAT_FRACTION / len(gains) ** 0.5)
-    with blas_threads_for(members.shape[1]):
-        found, estimates = _search(survey, checks.on_device(starts), search)
-        line, line_fisher, fitted, fisher = (np.asarray(value, float) for value in estimates)
-
-    to_decibels = np.array([[1, -centre / spread], [0, 1 / spread]])
-    values = np.append(to_decibels @ (rough + unit * line), fitted * [extent, unit, unit])
-    line_variances = np.diag(to_decibels @ np.linalg.inv(line_fisher) @ to_decibels.T)
-    errors = np.append(unit * np.sqrt(line_variances), values[2:] * _log_errors(fisher))
-    names = ("intercept_db", "exponent", "length", "sigma_db", "noise_db")
-    named = dict(zip(names, map(checks.on_device, values), strict=True))
-    constant = len(gains) * (1 + math.log(2 * math.pi * unit**2)) + np.log(repeats).sum()
+    # A centre that float32 holds exactly keeps the result right after a trip through `jit`.
+    centre = points.mean(axis=0).astype(np.float32)
+    survey = Survey.of(points[kept] - centre, gains)
+    survey = survey.averaged() if average_repeats else survey
+    with blas_threads_for(len(survey.blocks[-1].members)):
+        trend = _least_squares(survey, site - centre, free, floor)
+        if floor is None:
+            estimate = maximum_likelihood(survey, trend, steps)
+        else:
+            estimate = composite_likelihood(survey, trend, floor, steps)
+        findings = diagnose(survey, floor, estimate)
+    status, findings = _verdict(estimate, findings)
+    warn_of(findings)
     return ShadowingFit(
-        model=Exponential(named.pop("length")),
-        **named,
-        log_likelihood=-(len(gains) * found.loss + float(constant)) / 2,
-        losses=found.losses,
-        steps=found.steps,
-        _status=jnp.where(fitted[1] ** 2 < COLLAPSED_BELOW, int(Status.UNCORRELATED), found.status),
-        _errors=dict(zip(names, map(checks.on_device, errors), strict=True)),
-    )._reported()
-
-
-def _log_errors(fisher: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "3"]:
-    """Relative standard errors, which are infinite where the data says nothing."""
-    scale = np.sqrt(np.maximum(np.diag(fisher), 1e-60))
-    values, vectors = np.linalg.eigh(fisher / scale / scale[:, None])
-    null = values < 100 * epsilon()
-    variances = vectors[:, ~null] ** 2 @ (1 / values[~null])
-    return np.where(
-        np.sum(vectors[:, null] ** 2, axis=1) > 1e-4, np.inf, np.sqrt(variances) / scale
+        **_numbers(estimate),
+        _status=jax.device_put(np.int32(status)),
+        _predictor=Predictor.of(survey, floor, estimate),
+        _centre=centre,
+        findings=findings,
+        lost=None if floor is None else "logged" if floor.lost.any() else "absent",
     )
+
+
+def _verdict(
+    estimate: Estimate, findings: tuple[Finding, ...]
+) -> tuple[Status, tuple[Finding, ...]]:
+    """How the search ended, and the findings with a failure first."""
+    status, (_, signal, noise) = estimate.descent.status, estimate.spread
+    if signal < _LEAST_SHARE * (signal + noise):
+        status, findings = Status.UNCORRELATED, (UNCORRELATED, *findings)
+    elif status != Status.CONVERGED:
+        found = ADVICE[status].partition(";")[0].partition(":")[0]
+        advice = "raise max_steps, and see to the other findings"
+        findings = (Finding("not_converged", found, advice), *findings)
+    return status, tuple(dict.fromkeys(findings))
+
+
+def _numbers(estimate: Estimate) -> dict[str, Any]:
+    """The estimates and their errors, in the working precision."""
+    trend, (length, *variances) = estimate.trend, estimate.spread
+    deviations, of_variances = np.sqrt(variances), estimate.spread_errors[1:]
+    of_trend = np.sqrt(np.diag(estimate.trend_covariance))
+    # The usual first-order error would grow without limit as a deviation nears zero.
+    of_deviations = np.minimum(of_variances / (2 * deviations), np.sqrt(of_variances))
+    names = ("intercept_db", "exponent", "sigma_db", "noise_db")
+    values = dict(zip(names, [*trend.line, *deviations], strict=True))
+    errors = dict(zip(names, [*of_trend[:2], *of_deviations], strict=True))
+    errors["length"] = length * estimate.spread_errors[0]
+    if trend.free.any():
+        errors["transmitter"] = np.bincount(
+            np.flatnonzero(trend.free), of_trend[2:], len(trend.free)
+        )
+    losses = np.array(estimate.descent.losses)
+    values |= {"log_likelihood": estimate.log_likelihood, "losses": losses, "_errors": errors}
+    values = jax.tree.map(lambda value: checks.on_device(np.asarray(value)), values)
+    return values | {
+        "model": Exponential(length),
+        "steps": jax.device_put(np.int32(len(losses) - 1)),
+    }

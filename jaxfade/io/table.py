@@ -1,246 +1,304 @@
-"""Columns of numbers from CSV files as people save them."""
+"""Named columns from tables as people save them."""
 
-import codecs
-import csv
-import io
+import contextlib
 import itertools
 import re
-import unicodedata
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from jaxfade.core import checks
-from jaxfade.core.atomic import PathLike, check_path
+from jaxfade.core.atomic import PathLike
 from jaxfade.core.warn import warn
+from jaxfade.inference.findings import Finding, warn_of
+from jaxfade.io import cells
 from jaxfade.io.options import option
+from jaxfade.io.sheets import Row, Sheet, read_sheets, tidy
 
-MAX_BYTES = 2**30
-_HEADER_WITHIN = 200
-_BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_DASHES = str.maketrans("\u2212\u2013", "--")
+Markers = float | str | Sequence[float | str]
+# From the roles that a row names, those to read; none if it is not the header.
+Chooser = Callable[[set[str]], Sequence[str]]
+_UNITS = {"", "m", "db", "dbm", "deg", "degrees", "s"}
+
+
+@contextlib.contextmanager
+def blaming(path: PathLike) -> Iterator[None]:
+    """Put the file's name in front of any refusal."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _matches(header: Sequence[str], names: Iterable[str]) -> list[int]:
+    wanted = set(map(cells.plain, names))
+    return [index for index, name in enumerate(header) if name and cells.plain(name) in wanted]
+
+
+def _named(header: Sequence[str], name: str) -> list[int]:
+    """The columns that a user's name means. Its exact spelling wins, and a struct's is optional."""
+    exact = [index for index, cell in enumerate(header) if cell == tidy(name)]
+    return exact or _matches(header, [name]) or _matches(header, name.rsplit(".", 1)[1:])
 
 
 class Table(NamedTuple):
-    """The complete rows of the wanted columns, and each row's line number."""
+    """The rows below a header, and the column that plays each role."""
 
-    columns: dict[str, np.ndarray]
-    lines: np.ndarray
+    header: list[str]
+    rows: list[Row]
+    places: dict[str, int]
+    delimiter: str | None
+    findings: list[Finding]
 
+    @property
+    def lines(self) -> np.ndarray:
+        """Each row's line in the file, its row in a sheet, or its number in a vector from 1."""
+        return np.array([line for line, _ in self.rows], int)
 
-def _decode(path: PathLike, encoding: str | None) -> str:
-    check_path(path)
-    checks.within_limit(
-        f"the bytes of {path}", Path(path).stat().st_size, MAX_BYTES, "split the file"
-    )
-    raw = Path(path).read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or an archive; save the sheet as CSV")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
-    if encoding is None and b"\0" in raw[:200]:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        return raw.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding is not None:
-            raise ValueError(f"cannot read {path} as {encoding}: {error}") from None
-        # Every legacy code page agrees on digits, so a wrong guess can only garble a name.
-        return raw.decode("cp1252", errors="replace")
-
-
-def _plain(name: str) -> str:
-    """A column's name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def _rows(text: str, delimiter: str, limit: int | None = None) -> list[tuple[int, list[str]]]:
-    reader = csv.reader(
-        io.StringIO(text, newline=None),
-        delimiter=delimiter,
-        skipinitialspace=True,
-        strict=limit is None,
-    )
-    rows, line = [], 1
-    try:
-        for cells in reader:
-            rows.append((line, [unicodedata.normalize("NFKC", cell).strip() for cell in cells]))
-            line = reader.line_num + 1
-            if len(rows) == limit:
-                break
-    except csv.Error as error:
-        if limit is None:
-            raise ValueError(f"line {line}: {error}; check its quotation marks") from None
-    return rows
-
-
-def _find_header(
-    text: str, names: Mapping[str, Sequence[str]], complete: Callable[[set[str]], bool], needs: str
-) -> tuple[str, int, dict[str, int]]:
-    """The delimiter, the header's line, and each role's column."""
-    wanted = {role: set(map(_plain, aliases)) for role, aliases in names.items()}
-    likeliest: tuple[tuple[int, int], list[str]] = ((0, 0), [])
-    lines = itertools.islice(io.StringIO(text, newline=None), _HEADER_WITHIN)
-    top = [line[: csv.field_size_limit() - 1].rstrip("\n") + "\n" for line in lines]
-    for delimiter in ",;\t| ":
-        # A stray quotation mark in a title would swallow the header, so lines are also read alone.
-        alone = [(n, _rows(line, delimiter, 1)[0][1]) for n, line in enumerate(top, 1)]
-        for line, cells in _rows("".join(top), delimiter, _HEADER_WITHIN) + alone:
-            places = {
-                r: [i for i, c in enumerate(cells) if _plain(c) in a] for r, a in wanted.items()
-            }
-            found = {role: columns for role, columns in places.items() if columns}
-            if complete(set(found)):
-                for role, columns in found.items():
-                    if len(columns) > 1:
-                        raise ValueError(
-                            f"line {line}: the columns {[cells[i] for i in columns]} could each be "
-                            f"{role}; name one with {option(role)}, or rename the others"
-                        )
-                return delimiter, line, {role: columns[0] for role, columns in found.items()}
-            words = sum(any(letter.isalpha() for letter in cell) for cell in cells)
-            if delimiter != " " and (len(found), words) > likeliest[0]:
-                likeliest = (len(found), words), cells
-    hint = "" if text.isascii() else f" If its letters look wrong, set {option('encoding')}."
-    raise ValueError(
-        f"no header has the columns needed: {needs}. The nearest is {likeliest[1]}.{hint}"
-    )
-
-
-def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
-    """The decimal mark that the file's own numbers prove."""
-    proofs: dict[str, tuple[int, str]] = {}
-    doubtful = []
-    for line, cell in cells:
-        marks = re.findall("[.,]", cell)
-        if _EITHER_WAY.fullmatch(cell):
-            doubtful.append((line, cell))
-        elif marks and marks.count(marks[-1]) == 1 and re.fullmatch(r"[\d.,+\-eE ']+", cell):
-            proofs.setdefault(marks[-1], (line, cell))
-    if len(proofs) > 1:
-        (line, cell), (other_line, other) = sorted(proofs.values())
-        raise ValueError(
-            f"line {other_line}: {other!r} has another decimal mark than {cell!r} on line {line}"
-        )
-    if proofs or not doubtful:
-        return next(iter(proofs), ".")
-    line, cell = doubtful[0]
-    # Grouped thousands would leave the smaller numbers without any mark.
-    if len(doubtful) == len(cells) or (cell[-4] == "." and delimiter != ";"):
-        return cell[-4]
-    raise ValueError(
-        f"line {line}: {cell!r} could have a decimal mark or group thousands; "
-        f"set {option('decimal')}"
-    )
-
-
-def _number(cell: str, mark: str, stated: bool) -> float | None:
-    other = "," if mark == "." else "."
-    grouped = re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+([{mark}]\d*)?", cell)
-    if grouped and (stated or not _EITHER_WAY.fullmatch(cell)):
-        cell = re.sub(f"[{other} ']", "", cell)
-    plain = cell.replace(mark, ".")
-    if other in cell or not _NUMBER.fullmatch(plain) or not np.isfinite(float(plain)):
-        return None
-    return float(plain)
-
-
-def _cells(
-    text: str, delimiter: str, header_line: int
-) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """The header, and the rows below it that are not empty or comments."""
-    # A title may hold a stray quotation mark, so the strict reader starts at the header.
-    body = "".join(io.StringIO(text, newline=None).readlines()[header_line - 1 :])
-    (_, header), *rows = _rows("\n" * (header_line - 1) + body, delimiter)[header_line - 1 :]
-    width = max(index + 1 for index, name in enumerate(header) if name)
-    rows = [
-        (n, cells) for n, cells in rows if any(cells) and not re.match(r"#(?![A-Z/]+\b)", cells[0])
-    ]
-    for line, cells in rows:
-        if len(cells) < width or any(cells[width:]):
+    def column(self, name: str, role: str) -> int:
+        """The column that a user names for an option."""
+        checks.instance(role, name, str, "a column's name")
+        if len(found := _named(self.header, name)) != 1:
             raise ValueError(
-                f"line {line}: it has {len(cells)} cells where the header has {width}; check for a "
-                "cut-off row, a footer, or decimal commas in a comma-separated file"
+                f"{option(role)} must name one of the columns {self.header}; got {name!r}"
             )
-    return header, rows
+        return found[0]
+
+    def guess(self, names: str) -> int | None:
+        """The first column without a role that has one of these names."""
+        found = (index for name in names.split() for index in _matches(self.header, [name]))
+        return next((index for index in found if index not in self.places.values()), None)
+
+    def labels(self, column: int) -> np.ndarray:
+        known = {text: cells.label(text) for text in {row[column] for _, row in self.rows}}
+        return np.array([known[row[column]] for _, row in self.rows], object)
+
+    def only(self, kept: np.ndarray) -> Self:
+        return self._replace(rows=list(itertools.compress(self.rows, kept)))
+
+    def numbers(
+        self,
+        places: Mapping[str, int],
+        readings: Sequence[str] = (),
+        missing: Markers = (),
+        decimal: str | None = None,
+    ) -> dict[str, np.ndarray]:
+        """Some columns by role, with NaN where a cell is missing.
+
+        Args:
+            places: The column of each role.
+            readings: The roles in which a numeric marker means "missing", and not a place.
+            missing: Markers for missing cells, beyond blanks and the usual words.
+            decimal: "." or ",", where the file does not show which.
+        """
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ','; got {decimal!r}")
+        words = [tidy(str(marker)) for marker in checks.as_sequence(missing)]
+        markers = {word: cells.number(word.replace(",", "."), ".", False) for word in words}
+        blanks = cells.BLANKS | {word.casefold() for word in words if markers[word] is None}
+        written = [
+            (index, role, line, cells.without_unit(row[place]))
+            for index, (line, row) in enumerate(self.rows)
+            for role, place in places.items()
+            if row[place].casefold() not in blanks
+        ]
+        mark = decimal or cells.decimal_mark([item[2:] for item in written], self.delimiter)
+        columns = {role: np.full(len(self.rows), np.nan) for role in places}
+        for index, role, line, cell in written:
+            value, row = cells.number(cell, mark, decimal is not None), self.rows[index][1]
+            if value is None and not any(row[i].casefold() in blanks for i in places.values()):
+                raise ValueError(
+                    f"line {line}: {row[places[role]]!r} in column {self.header[places[role]]!r} "
+                    f"is not a number with the decimal mark {mark!r}; if it marks a missing "
+                    f"reading, say so with {option('missing')}"
+                )
+            if role not in readings or value not in markers.values():
+                columns[role][index] = value
+        return columns
+
+
+def _roles(
+    header: list[str], usual: Mapping[str, str], given: Mapping[str, str]
+) -> dict[str, list[int]]:
+    """The columns that could play each role. One that the user named plays no other."""
+    found = {role: _named(header, name) for role, name in given.items()}
+    taken = {index for columns in found.values() for index in columns}
+    plain = [cells.plain(name) if index not in taken else "" for index, name in enumerate(header)]
+    for role in usual.keys() - given.keys():
+        names = usual[role].replace("_", "").split()
+        found[role] = [index for index, name in enumerate(plain) if name in names]
+    return {role: columns for role, columns in found.items() if columns}
+
+
+def _is_data(row: Row, header: list[str]) -> bool:
+    """Not empty, a comment, or the header again where logs were joined."""
+    return any(row[1]) and row[1] != header and not re.match(r"#(?![A-Z/]+\b)", row[1][0])
+
+
+def _filled(row: list[str]) -> int:
+    return len(row) if row[-1] else max(index + 1 for index, cell in enumerate(row) if cell)
+
+
+def _unnamed_tail(sheet: Sheet, header: list[str], rows: list[Row]) -> list[Finding]:
+    """Refuse rows that do not match the header, unless all have the same cells to spare."""
+    width, lengths = _filled(header), {_filled(row) for _, row in rows}
+    odd = [(line, row) for line, row in rows if len(row) < width or any(row[width:])]
+    # In a sheet, cells cannot slip from under their names.
+    if not odd or sheet.delimiter is None:
+        return []
+    line, row = odd[0]
+    found = f"line {line}: it has {len(row)} cells where the header has {width}"
+    by_number = f"give the columns by number from 1, as in {option('x')} 2"
+    split = sheet.delimiter == "," and not any("." in cell for _, row in rows for cell in row)
+    if len(lengths) > 1 or len(row) < width or split:
+        raise ValueError(
+            f"{found}; check for a cut-off row, a footer, or decimal commas in a comma-separated "
+            f"file, or {by_number}"
+        )
+    if [row[0] for _, row in rows] in ([str(n + k) for k in range(len(rows))] for n in (0, 1)):
+        raise ValueError(f"{found}, and the first seems to count the rows; {by_number}")
+    found = f"every row has {_filled(row)} cells where the header names {width}, taken as the first"
+    return [Finding("unnamed_columns", found, f"if the names belong to others, {by_number}")]
+
+
+def _below_header(sheet: Sheet, line: int, places: dict[str, int]) -> Table:
+    (_, header), *rows = sheet.rows(line)
+    rows = [row for row in rows if _is_data(row, header)]
+    if rows and any(units := set(map(cells.plain, rows[0][1]))) and units <= _UNITS:
+        del rows[0]
+    # NumPy and ray tracers write the header as a comment, whose sign is no column.
+    if header[0] in ("#", "%") and rows and _filled(rows[0][1]) == _filled(header) - 1:
+        header, places = header[1:], {role: place - 1 for role, place in places.items()}
+    if not rows:
+        raise ValueError(f"it has no complete row below its header on line {line}")
+    return Table(header, rows, places, sheet.delimiter, _unnamed_tail(sheet, header, rows))
+
+
+def _by_name(
+    sheet: Sheet, usual: Mapping[str, str], given: Mapping[str, str], choose: Chooser
+) -> Table | None:
+    for line, header in sheet.top:
+        found = _roles(header, usual, given)
+        roles = choose(set(found))
+        # Below the first line, a row of numbers that match the user's is data and not a header.
+        if not roles or (line > 1 and all(given.get(role, "").isdigit() for role in roles)):
+            continue
+        for role in roles:
+            if len(found[role]) > 1:
+                raise ValueError(
+                    f"line {line}: the columns {[header[i] for i in found[role]]} could each be "
+                    f"{role}; name one with {option(role)}, or rename the others"
+                )
+        return _below_header(sheet, line, {role: found[role][0] for role in roles})
+    return None
+
+
+def _by_number(sheet: Sheet, places: dict[str, int]) -> Table | None:
+    """Columns counted from the left, in the rows from the first that has numbers there."""
+    width = max(places.values()) + 1
+    for start, first in sheet.top:
+        wanted = [first[place] for place in places.values()] if len(first) >= width else []
+        numeric = [cells.looks_numeric(c) for c in wanted if c.casefold() not in cells.BLANKS]
+        if len(numeric) < 2 or not all(numeric):
+            continue
+        rows = [row for row in sheet.rows(start) if _is_data(row, [])]
+        for line, row in rows:
+            if len(row) < width:
+                raise ValueError(f"line {line}: it has {len(row)} cells, and no column {width}")
+        names = map(str, range(1, min((len(row) for _, row in rows), default=0) + 1))
+        return Table(list(names), rows, places, sheet.delimiter, [])
+    return None
+
+
+def _likeliest_header(sheets: list[Sheet], usual: Mapping[str, str]) -> list[str]:
+    """The row that is most like a header: known names, or words above as many numbers."""
+
+    def score(pair: tuple[Row, Row]) -> tuple[int, ...]:
+        (_, header), (_, below) = pair
+        words = sum(any(map(str.isalpha, cell)) for cell in header)
+        numbers = sum(map(cells.looks_numeric, below)) if words else 0
+        return min(numbers, 2), len(_roles(header, usual, {})), words
+
+    tops = ([row for row in sheet.top if any(row[1])] for sheet in sheets)
+    pairs = [pair for top in tops for pair in itertools.pairwise([*top, (0, [])])]
+    return max(pairs, key=score)[0][1] if pairs else []
 
 
 def read_table(
     path: PathLike,
-    names: Mapping[str, Sequence[str]],
-    choose: Callable[[set[str]], Sequence[str]],
+    usual: Mapping[str, str],
+    named: Mapping[str, str | None],
+    choose: Chooser,
     needs: str,
     *,
-    readings: Sequence[str],
-    missing: float | str | Sequence[float | str] = (),
-    decimal: str | None = None,
+    sheet: str | None = None,
     encoding: str | None = None,
 ) -> Table:
-    """Read the columns that play some roles.
+    """Find the header and the columns that play some roles, in text, a workbook or a .mat file.
 
     Args:
         path: The file.
-        names: The names that may stand for each role.
+        usual: The names that may stand for each role, with spaces between.
+        named: The user's own name for a role, or its number from 1.
         choose: From the roles that a row names, those to read; none if it is not the header.
         needs: What `choose` looks for, in words.
-        readings: The roles in which a numeric marker means "missing". In a position it is a place.
-        missing: Markers for missing cells, beyond blanks and the usual words.
-        decimal: "." or ",", where the file does not show which.
-        encoding: For a file that has no byte-order mark and is not UTF-8.
+        sheet: Which of a workbook's sheets, or of a .mat file's structs.
+        encoding: For text that has no byte-order mark and is not UTF-8.
     """
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ','; got {decimal!r}")
-    markers = [str(marker).strip().translate(_DASHES) for marker in checks.as_sequence(missing)]
-    values = [_number(marker.replace(",", "."), ".", False) for marker in markers]
-    blanks = _BLANKS | {m.casefold() for m, v in zip(markers, values, strict=True) if v is None}
-    text = _decode(path, encoding).translate(_DASHES).rstrip("\x1a")
-    try:
-        delimiter, header_line, places = _find_header(text, names, lambda r: bool(choose(r)), needs)
-        places = {role: places[role] for role in choose(set(places))}
-        header, rows = _cells(text, delimiter, header_line)
-        filled = [
-            (n, row)
-            for n, row in rows
-            if not any(row[i].casefold() in blanks for i in places.values())
-        ]
-        mark = decimal or _decimal_mark(
-            [(n, row[i]) for n, row in filled for i in places.values()], delimiter
-        )
-        columns = {role: np.empty(len(filled)) for role in places}
-        for index, (line, row) in enumerate(filled):
-            for role, place in places.items():
-                value = _number(row[place], mark, decimal is not None)
-                if value is None:
-                    raise ValueError(
-                        f"line {line}: {row[place]!r} in column {header[place]!r} is not a number "
-                        f"with the decimal mark {mark!r}; if it marks a missing reading, say so "
-                        f"with {option('missing')}"
-                    )
-                columns[role][index] = value
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    kept = np.ones(len(filled), bool)
-    for role in set(readings) & set(columns):
-        kept &= ~np.isin(columns[role], [value for value in values if value is not None])
-    lines = np.array([line for line, _ in filled], int)[kept]
-    if not len(lines):
-        raise ValueError(f"{path} has no complete row below its header on line {header_line}")
-    report_dropped(path, np.setdiff1d([line for line, _ in rows], lines), "with a missing value")
-    return Table({role: column[kept] for role, column in columns.items()}, lines)
+    for role, name in {**named, "sheet": sheet, "encoding": encoding}.items():
+        checks.instance(role, name, str | None, "a name")
+    given, (sheets, findings) = {r: n for r, n in named.items() if n}, read_sheets(path, encoding)
+    report(path, findings)
+    names = [item.name for item in sheets if item.name]
+    if sheet is not None and sheet not in names:
+        raise ValueError(f"{option('sheet')} must be one of {names}; got {sheet!r}")
+    sheets = [item for item in sheets if sheet in (None, item.name)]
+    numbered = {r: int(n) - 1 for r, n in given.items() if re.fullmatch("[1-9][0-9]{0,4}", n)}
+    readers: list[Callable[[Sheet], Table | None]] = [lambda s: _by_name(s, usual, given, choose)]
+    if roles := choose(set(numbered)):
+        readers.append(lambda item: _by_number(item, {role: numbered[role] for role in roles}))
+    for read in readers:
+        found = ((item.name, table) for item in sheets if (table := read(item)) is not None)
+        # Text is one table however it is split, but a workbook may hold several.
+        tables = dict(itertools.islice(found, None if names else 1))
+        if len(tables) > 1:
+            raise ValueError(f"{list(tables)} each hold a table; choose one with {option('sheet')}")
+        for table in tables.values():
+            report(path, table.findings)
+            return table._replace(findings=findings + table.findings)
+    nearest = str(_likeliest_header(sheets, usual))[:2000]
+    hint = "" if nearest.isascii() else f" If its letters look wrong, set {option('encoding')}."
+    raise ValueError(f"no header has the columns needed: {needs}. The nearest is {nearest}.{hint}")
 
 
-def report_dropped(path: PathLike, lines: np.ndarray, reason: str) -> None:
+def report(source: PathLike, findings: Iterable[Finding]) -> None:
+    """Warn of each finding, saying where it comes from."""
+    warn_of(finding._replace(found=f"{source}: {finding.found}") for finding in findings)
+
+
+def listing(lines: np.ndarray) -> str:
+    """The first few of some lines, in words."""
+    more = f" and {len(lines) - 8:,} more" if len(lines) > 8 else ""
+    return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:8]))}{more}"
+
+
+def report_dropped(path: PathLike, lines: np.ndarray, reason: str, advice: str = "") -> None:
     """Say aloud that rows were left out."""
     if len(lines):
         rows = "1 row" if len(lines) == 1 else f"{len(lines)} rows"
-        warn(f"{path}: dropped {rows} {reason}, from line {lines[0]}")
+        rest = f" ({listing(lines)})" if len(lines) > 1 else ""
+        warn(f"{path}: dropped {rows} {reason}, from line {lines[0]}{rest}{advice}")
+
+
+def incomplete(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The rows that lack a number in any of these columns."""
+    return np.isnan(sum(0 * column for column in columns.values()))
+
+
+def drop_missing(path: PathLike, table: Table, lacking: np.ndarray, advice: str = "") -> np.ndarray:
+    """The rows that lack nothing, once a warning has counted the others."""
+    if lacking.all():
+        raise ValueError("it has no complete row below its header")
+    report_dropped(path, table.lines[lacking], "with a missing value", advice)
+    return ~lacking
