@@ -44,7 +44,8 @@ from .inference.parameters import unconstrain
 from .inference.result import FitResult
 from .inference.rician_model import RicianModel
 from .io.channels import load_channels
-from .io.measurements import load_correlation, load_drive_test
+from .io.drive_tests import load_drive_test, load_drive_tests
+from .io.measurements import load_correlation
 from .io.models import load_model, save_model
 from .io.touchstone import load_touchstone
 from .metrics.capacity import capacity, effective_degrees_of_freedom
@@ -155,6 +156,7 @@ __all__ = [
     "load_channels",
     "load_correlation",
     "load_drive_test",
+    "load_drive_tests",
     "load_model",
     "load_touchstone",
     "log_likelihood",
