@@ -59,6 +59,6 @@ def main(trials=300):
         f"A located source, {trials} trials (standard error of a ratio {(2 * trials) ** -0.5:.2f})"
     )
     table(title, "range", "estimate", "rms error", "bound", "ratio")
-    for distance in (15, 50, 150):
+    for distance in (25, 50, 150):
         for name, error, bound in zip(("range", "azimuth"), *locate(distance, trials), strict=True):
             row(distance, name, f"{error:.3g}", f"{bound:.3g}", f"{error / bound:.2f}")
