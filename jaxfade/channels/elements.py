@@ -29,8 +29,8 @@ class Dipole(Pattern):
         short: Whether it is much shorter than a wavelength.
 
     Examples:
-        >>> print(jnp.round(jf.Dipole(short=True).gain([[1, 0, 0], [0, 0, 1]]), 3))
-        [1.5 0. ]
+        >>> print(f"{jf.Dipole().gain([1, 0, 0]):.3f}")
+        1.641
         >>> jf.Antennas(jf.Grid(4, 0.5), pattern=jf.Dipole(np.eye(3)[:, None])).size
         12
     """

@@ -46,9 +46,9 @@ class Scatterers(Model):
 
     Examples:
         >>> source = jf.Scatterers([[0.0, 4.0]])
-        >>> print(jnp.round(jf.correlation_matrix(source, [[0.0], [3.0]]).real, 2))
-        [[1.   0.8 ]
-         [0.8  0.64]]
+        >>> matrix = jf.correlation_matrix(source, [[0.0], [3.0]])
+        >>> print(f"{matrix[1, 1].real:.2f}")  # (4 / 5)^2
+        0.64
     """
 
     positions: Float[Array, "points d"]

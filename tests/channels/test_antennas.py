@@ -241,6 +241,7 @@ def test_a_likely_slip_is_queried(build, hint):
         (lambda: jf.Antennas.panel(10**5, 10**5), "past the limit"),
         (lambda: jf.correlation_matrix(ISO, jf.Antennas.panel(100, 100)), "past the limit"),
         (lambda: jf.fading(jf.Antennas([[0.0]]), jf.Exponential(1.0)), "spectral factor"),
+        (lambda: jf.fit_clusters(jf.Antennas([[0], [1]]), np.eye(2) + 1j, clusters=1), "Antennas"),
         (lambda: jf.DenseField(jf.Antennas([[0.0]]), ISO), "fading"),
     ],
 )
