@@ -67,7 +67,7 @@ def warn_of_misreadings(points: np.ndarray, pattern: Any, slants: Array | None) 
     """Query what is valid, but far more likely meant as something else."""
     spans, boresight = np.ptp(points, axis=0), checks.peek(getattr(pattern, "boresight", 0))
     upright = spans[2] > 0 and spans[:2].min() == 0 < spans[:2].max()
-    if upright and np.array_equal(boresight, [0, 0, 1]):
+    if upright and boresight is not None and np.array_equal(boresight, [0, 0, 1]):
         warn(
             "the pattern faces +z, which lies in the plane of these positions; give it a "
             "boresight, or use Antennas.panel, which faces +x"
