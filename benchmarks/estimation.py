@@ -31,16 +31,18 @@ def conditional_maps(side):
     return f"{np.mean((maps - field.mean()) ** 2 / field.variance()):.3f}"
 
 
-def gstools_sampler(side, places, values):
-    """After its first map, CondSRF reuses its kriging. Chunks keep that within memory."""
+def gstools_sampler(side, places, values, ours):
+    """CondSRF after its set-up, which takes minutes: it is handed the kriged maps that it keeps."""
     import gstools
 
     gstools.config.NUM_THREADS = harness.CORES
     model = gstools.Exponential(dim=2, var=SIGMA_DB**2, len_scale=LENGTH)
     field = gstools.CondSRF(gstools.krige.Simple(model, places.T, values))
     field.set_pos([np.arange(side) * SPACING] * 2, "structured")
+    field.post_field(np.asarray(ours.mean(), float), "raw_krige", process=False)
+    field.krige.post_field(np.asarray(ours.variance(), float), "krige_var", process=False)
     seeds = itertools.count()
-    return lambda: field(seed=next(seeds), chunk_size=2**14)
+    return lambda: field(seed=next(seeds))
 
 
 def compare_maps(side):
@@ -48,7 +50,7 @@ def compare_maps(side):
     set_up, field = harness.timed(lambda: jf.condition(shadow_map(side), places, values))
     contenders = harness.ours(field, harness.shareable(MAPS))
     if harness.installed("gstools"):
-        contenders["gstools"] = gstools_sampler(side, places, values)
+        contenders["gstools"] = gstools_sampler(side, places, values, field)
     timings = harness.race(contenders, rounds=2)
     each = {name: t.median / harness.shareable(MAPS) for name, t in timings.items()}
     ratio, peak = harness.in_fresh_process(__name__, f"conditional_maps({side})")
@@ -67,7 +69,7 @@ def compare_maps(side):
             *((f"{peak:.2f}", ratio) if name == "one" else ("", "")),
         )
     if rival:
-        harness.row("GSTools `CondSRF`", rival.per(1, 1e-3), f"{rival.warm_up:.1f}", "", "", "")
+        harness.row("GSTools `CondSRF`", rival.per(1, 1e-3), "not timed", "", "", "")
 
 
 def snapshot(side):

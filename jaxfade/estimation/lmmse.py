@@ -19,6 +19,8 @@ from jaxfade.estimation.sensing import Sensing, sensing_of, split_batch
 
 # Up to here a factorisation is as quick as the iteration, and needs no noise to converge.
 _SMALL_GRID = 512
+# Up to here it is quicker too, once there is a set of readings for every 32 points.
+_BUSY_GRID = 2048
 
 
 @standard_numerics
@@ -63,7 +65,7 @@ def lmmse(
             hold this share of the power, such as 0.99999.
         rank: Likewise, on this many eigenvectors.
         method: "fft" forms no N x N matrix, and needs a `Grid` and a stationary model. "auto"
-            takes it beyond 512 points, and "dense" otherwise.
+            takes it beyond 512 points, or 2,048 for a large batch, and "dense" otherwise.
         tolerance: The relative residual of conjugate gradients. By default 1e-5 (1e-10 in float64).
         max_steps: Their most steps.
 
@@ -98,7 +100,7 @@ def lmmse(
     elif not sensing.is_direct:
         shape = layout(positions)
     columns = _as_columns(readings, len(batch))
-    by_fft = _takes_fft(method, model, sources, sensing)
+    by_fft = _takes_fft(method, model, sources, sensing, math.prod(batch))
 
     dimension = None
     if subspace is not None or rank is not None:
@@ -139,7 +141,7 @@ def _points(name: str, value: Any, model: Model) -> Any:
     return targets.guard_rounding(name, value, points.reshape(-1, points.shape[-1]), model)
 
 
-def _takes_fft(method: Any, model: Model, sources: Any, sensing: Sensing) -> bool:
+def _takes_fft(method: Any, model: Model, sources: Any, sensing: Sensing, sets: int) -> bool:
     if not isinstance(method, str) or method not in ("auto", "dense", "fft"):
         raise ValueError(f"method must be 'auto', 'dense' or 'fft'; got {checks.describe(method)}")
     possible = isinstance(sources, Grid) and model._is_stationary
@@ -147,6 +149,7 @@ def _takes_fft(method: Any, model: Model, sources: Any, sensing: Sensing) -> boo
         raise ValueError("method='fft' needs a stationary model, and positions given as a Grid")
     if method != "auto" or not possible:
         return method == "fft"
-    # Under unequal noise, each point's variance would take a solve of its own.
-    unequal = sensing.is_direct and len(sensing.noise) > 1
-    return sources.size > (MAX_DENSE_POINTS if unequal else _SMALL_GRID)
+    if sensing.is_direct and len(sensing.noise) > 1:
+        # Under unequal noise, each point's variance would take a solve of its own.
+        return sources.size > MAX_DENSE_POINTS
+    return sources.size > min(max(_SMALL_GRID, 32 * sets), _BUSY_GRID)

@@ -63,9 +63,20 @@ def hermitian_solve(
     )
 
 
-@unbatched_on_cpu
+@jax.custom_batching.custom_vmap
 def _substitute(lower: Inexact[Array, "n n"], columns: Inexact[Array, "n k"]) -> Array:
     return cho_solve((lower, True), columns)
+
+
+@_substitute.def_vmap
+def _substitute_many(size: int, batched: list[bool], lower: Array, columns: Array) -> Any:
+    if batched[0]:
+        in_turn = unbatched_on_cpu(_substitute.fun)
+        return jax.vmap(in_turn, (0, 0 if batched[1] else None))(lower, columns), True
+    # Readings that share a factor, as in a study, take one call together.
+    _, count, width = columns.shape
+    solved = _substitute(lower, columns.swapaxes(0, 1).reshape(count, size * width))
+    return solved.reshape(count, size, width).swapaxes(0, 1), True
 
 
 class System(Solver):
