@@ -151,7 +151,7 @@ def _flattened(reader: Plan, offsets: Array, values: Array, noise: Array) -> tup
     """The readings about their mean, their noise, and their site and place."""
     site, point = jnp.divmod(jnp.arange(values.size), len(offsets))
     places = jnp.column_stack([site, offsets[point]])
-    return (values.ravel() - matheron.mean_of(reader))[:, None], noise.ravel(), places
+    return (values - priors.mean(reader)).reshape(-1, 1), noise.ravel(), places
 
 
 def _checked(prior: Any, offsets: checks.Numbers, values: Any, noise: Any) -> tuple[Any, Any, Any]:
@@ -199,7 +199,7 @@ def _joined(earlier: ConditionedField, offsets: Any, values: Any, noise: Any) ->
 @compiled()
 def _misfits(readings: Readings) -> tuple[Array, Array]:
     """Two statistics of mean 1: the whitened readings' power, and that along a common offset."""
-    whitened = readings.whitening @ (readings.values - matheron.mean_of(readings.plan))
+    whitened = readings.whitening @ (readings.values - priors.mean(readings.plan))
     level = jnp.sum(readings.whitening, axis=1)
     along = squared_magnitude(jnp.vdot(level, whitened)) / jnp.sum(squared_magnitude(level))
     return jnp.mean(squared_magnitude(whitened)), along

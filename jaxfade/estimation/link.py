@@ -14,7 +14,7 @@ from jaxfade.core import checks
 from jaxfade.core.model import MAX_DENSE_POINTS
 from jaxfade.core.numerics import adjoint, compiled, real_dtype
 from jaxfade.core.pytree import Pytree, is_concrete, static
-from jaxfade.estimation.result import USE_DOUBLE, Estimate, deferred
+from jaxfade.estimation.result import Estimate, deferred, or_double
 from jaxfade.estimation.sensing import noise_variances
 from jaxfade.estimation.system import System, factorise, least_noise
 
@@ -91,7 +91,7 @@ def _groups(link: Channel, pilots: np.ndarray, wanted: np.ndarray) -> _Groups:
 def _mean(
     groups: _Groups,
     direct: Complex[Array, "*shape"],
-    places: tuple[Int[Array, " pilots"], Int[Array, " targets"]],
+    places: tuple[Int[np.ndarray, " pilots"], Int[np.ndarray, " targets"]],
     observed: Complex[Array, "batch pilots *antennas"],
     power: Array,
     noise: Array,
@@ -150,9 +150,8 @@ def interpolate(
     converged = jnp.isfinite(mean).all()
     if checks.peek(converged) is not None and not converged:
         strongest = float(checks.peek(power * jnp.abs(groups.among).max()))  # type: ignore[arg-type]
-        remedy = f", or {USE_DOUBLE}" if real_dtype() == np.float32 else ""
         raise ValueError(
             f"the pilots are too strongly correlated for {real_dtype()} with so little noise; pass "
-            f"at least {2 * least_noise(own[0]) * strongest:.2g} as noise={remedy}"
+            f"at least {2 * least_noise(own[0]) * strongest:.2g} as noise={or_double()}"
         )
     return deferred(mean, lambda: _variance(groups, power, variances).reshape(shape), converged)

@@ -138,7 +138,7 @@ def _points(name: str, value: Any, model: Model) -> Any:
             f"{name} must have shape (N, d) with N at least 1; got shape {points.shape}. "
             "For points on a line, pass x[:, None]"
         )
-    return targets.guard_rounding(name, value, points.reshape(-1, points.shape[-1]), model)
+    return targets.unless_blurred(value, points.reshape(-1, points.shape[-1]), model)
 
 
 def _takes_fft(method: Any, model: Model, sources: Any, sensing: Sensing, sets: int) -> bool:

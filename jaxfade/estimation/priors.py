@@ -13,10 +13,12 @@ from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.model import MAX_DENSE_POINTS, correlation_matrix
 from jaxfade.core.numerics import compiled, squared_magnitude
 from jaxfade.estimation.matheron import covariance_of
-from jaxfade.fields.dense import DenseField, MatrixPlan, _refuse_rounded
+from jaxfade.estimation.targets import unless_blurred
+from jaxfade.fields.dense import DenseField, _refuse_rounded
 from jaxfade.fields.gaussian import GaussianField
 from jaxfade.fields.plane_wave import PlaneWaveField
 from jaxfade.fields.rician import Rician, RicianPlan
+from jaxfade.fields.roots import MatrixPlan
 from jaxfade.fields.rsri import RsriField
 from jaxfade.fields.shadow import ShadowMap
 
@@ -39,18 +41,18 @@ def locate(field: Any, positions: Any) -> checks.Numbers:
     if not isinstance(dense, DenseField):
         return field._locate(positions)
     points, dimension = checks.points("positions", positions), dense.positions.shape[-1]
-    if points.shape[-1] != dimension:
+    if points.shape[-1] != dimension or not points.size:
         raise ValueError(
-            f"positions must have {dimension} coordinates, like the field's; "
+            f"positions must have shape (N, {dimension}), like the field's, with N at least 1; "
             f"got shape {points.shape}"
         )
     count = (points.size + dense.positions.size) // dimension
     advice = "use fewer readings, or a field on a grid"
     checks.within_limit("the field's and the readings' positions", count, MAX_DENSE_POINTS, advice)
-    known = checks.peek(dense.positions)
-    if known is not None and isinstance(points, np.ndarray):
-        _refuse_rounded(np.concatenate([p.reshape(-1, dimension) for p in (known, points)]))
-    return points
+    listed, known = points.reshape(-1, dimension), checks.peek(dense.positions)
+    if known is not None and isinstance(listed, np.ndarray):
+        _refuse_rounded(np.concatenate([known.reshape(-1, dimension), listed]))
+    return unless_blurred(positions, listed, dense.model).reshape(points.shape)
 
 
 def plans(field: Any, offsets: checks.Numbers) -> tuple[Plan, Plan]:
@@ -105,6 +107,11 @@ def _for_sites(blocks: list[Array], sites: Array | None) -> Inexact[Array, "n n"
     matrix = jnp.concatenate(blocks)
     matrix = (matrix + jnp.conj(matrix.T)) / 2
     return matrix if sites is None else jnp.kron(sites, matrix)
+
+
+def mean(plan: Plan) -> Inexact[Array, "..."] | float:
+    """The mean of what a prior's plan draws."""
+    return plan.mean if isinstance(plan, RicianPlan) else 0.0
 
 
 def variance(field: Any, plan: Any, dimension: int) -> Float[Array, "..."]:

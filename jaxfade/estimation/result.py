@@ -8,10 +8,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxfade.core import checks
+from jaxfade.core.numerics import real_dtype
 from jaxfade.core.pytree import Pytree, is_concrete
 from jaxfade.core.warn import warn
 
-USE_DOUBLE = "turn on 64 bits with jax.config.update('jax_enable_x64', True)"
+
+def or_double() -> str:
+    """The end of some advice, where there is more precision to be had."""
+    advice = ", or turn on 64 bits with jax.config.update('jax_enable_x64', True)"
+    return advice if real_dtype() == np.float32 else ""
 
 
 class Estimate(Pytree):
@@ -71,6 +76,6 @@ def reported(variance: Float[Array, "*points"]) -> Float[Array, "*points"]:
         warn(
             f"{np.isnan(known).sum():,} of {known.size:,} variances are NaN, because "
             f"{known.dtype} rounding hides them or their solver did not converge. Allow more "
-            f"noise, or {USE_DOUBLE}"
+            f"noise{or_double()}"
         )
     return variance

@@ -17,7 +17,7 @@ from jaxfade.core.model import MAX_DENSE_POINTS, Geometry, Model, correlation_ma
 from jaxfade.core.numerics import compiled, real_dtype
 from jaxfade.core.warn import warn
 from jaxfade.estimation import targets, toeplitz
-from jaxfade.estimation.result import USE_DOUBLE
+from jaxfade.estimation.result import or_double
 from jaxfade.estimation.sensing import Sensing, mixed_covariance
 from jaxfade.estimation.subspace import reduced_estimate
 from jaxfade.estimation.system import settle
@@ -87,11 +87,10 @@ def iterated(
     weights = toeplitz.weights_of(solver, columns)
     known = checks.peek(weights)
     if known is not None and np.isnan(known).any():
-        remedy = f"{USE_DOUBLE}, " if real_dtype() == np.float32 else ""
         warn(
             f"the solver has not converged to a tolerance of {solver.tolerance:g} in max_steps="
-            f"{solver.max_steps}, so the estimate is NaN. Raise max_steps or noise, {remedy}or "
-            f"use method='dense' for up to {MAX_DENSE_POINTS:,} points"
+            f"{solver.max_steps}, so the estimate is NaN. Use method='dense' for up to "
+            f"{MAX_DENSE_POINTS:,} points, or raise max_steps or noise{or_double()}"
         )
 
     points = grid if at is None else at

@@ -22,9 +22,10 @@ from jaxfade.estimation.system import factorise, resolved_variance
 def _split(covariance: Array, rank: int | None, share: float | None) -> tuple[Array, Array, Array]:
     """The eigenvalues and eigenvectors, and which of them are kept."""
     values, vectors = eigh(covariance)
-    if share is not None:
-        return values, vectors, jnp.cumsum(values) > (1 - share) * jnp.sum(values)
-    return values, vectors, jnp.arange(len(values))[::-1] < rank
+    if rank is not None:
+        return values, vectors, jnp.arange(len(values))[::-1] < rank
+    assert share is not None
+    return values, vectors, jnp.cumsum(values) > (1 - share) * jnp.sum(values)
 
 
 def _onto(values: Array, vectors: Array, kept: Array) -> Inexact[Array, "n n"]:

@@ -15,7 +15,7 @@ from jaxfade.core.linalg import cholesky, unbatched_on_cpu
 from jaxfade.core.numerics import compiled, epsilon, nan_unless, real_dtype, squared_magnitude
 from jaxfade.core.pytree import Pytree
 from jaxfade.core.warn import warn
-from jaxfade.estimation.result import USE_DOUBLE
+from jaxfade.estimation.result import or_double
 
 # The share of a variance that may be rounding.
 _VARIANCE_TOLERANCE = 0.03
@@ -214,9 +214,8 @@ def _check_mended(
             "noise="
         )
     least = added[added > 0].min()
-    remedy = f", or {USE_DOUBLE}" if real_dtype() == np.float32 else ""
     warn(
         f"the readings are too strongly correlated for {real_dtype()} with so little noise, so "
         f"{least:.2g} was added to it, and the result is that of noisier readings. Pass at least "
-        f"that as noise={remedy}"
+        f"that as noise={or_double()}"
     )

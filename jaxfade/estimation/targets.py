@@ -10,10 +10,11 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxfade.core import checks
 from jaxfade.core.model import Model
-from jaxfade.core.numerics import adjoint, compiled, map_in_blocks, nan_unless, real_dtype
+from jaxfade.core.numerics import adjoint, compiled, map_in_blocks, real_dtype
 from jaxfade.core.pytree import Pytree
-from jaxfade.core.warn import warn
 from jaxfade.estimation.system import Solver
+from jaxfade.fields.dense import _precision
+from jaxfade.fields.region import unless_rounded
 
 BLOCK_VALUES = 2**20
 
@@ -86,33 +87,7 @@ def split(points: checks.Numbers) -> Split:
     return checks.on_device(np.stack([rounded, points - rounded], axis=1))
 
 
-def guard_rounding(name: str, given: Any, points: checks.Numbers, model: Model) -> checks.Numbers:
-    """Query map coordinates that reached us in float32, once that has moved them too far."""
-    if isinstance(points, np.ndarray):
-        if getattr(given, "dtype", None) == np.float32 and _far_off(points):
-            rounded = checks.on_device(points)
-            if checks.peek(_blurred(model, rounded)):
-                warn(
-                    f"{name} are in float32, whose steps so far from the origin are "
-                    f"{np.spacing(np.float32(np.abs(points).max())):.2g}; pass them as a NumPy "
-                    "array in float64, or subtract their mean before rounding"
-                )
-        return points
-    if points.dtype != np.float32:
-        return points
-    return nan_unless(~(_far_off(points) & _blurred(model, points)), points)
-
-
-def _far_off(points: Any) -> Any:
-    span = (points.max(axis=0) - points.min(axis=0)).max()
-    return (abs(points).max() > 100 * span) & (span > 0)
-
-
-@compiled()
-def _blurred(model: Model, points: Float[Array, "n d"]) -> Array:
-    """Whether the model can tell a point from its rounded self."""
-    if not model._is_stationary:
-        return jnp.asarray(False)
-    model, points = jax.lax.stop_gradient((model._resolved_for(1.0), points))
-    step = jnp.max(jnp.abs(points), axis=0) * 2.0**-24
-    return ~(1 - model._correlation(step[None])[0].real < 1e-5)
+def unless_blurred(given: Any, points: checks.Numbers, model: Model) -> checks.Numbers:
+    """Guard points (N, d) that reached us in a type too coarse for the model."""
+    cure = "pass them as a NumPy float64 array, or subtract their mean before rounding"
+    return unless_rounded(given, points, _precision(model, points), cure)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +87,7 @@ def _toeplitz(model: Model, grid: Grid, power: Array) -> Toeplitz:
     steps = [np.arange(1 - n, n) for n in grid.shape]
     if model._needs_reach:
         # A quadrature is two matrix products on lags that it can see to be a grid.
-        lags = grid.lags().astype(real_dtype())
+        lags: Any = grid.lags().astype(real_dtype())
     else:
         axes = [checks.on_device(k * d) for k, d in zip(steps, grid.spacing, strict=True)]
         lags = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)

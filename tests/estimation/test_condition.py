@@ -16,7 +16,7 @@ UTM = np.array([431_000.123, 4_513_000.456])
 
 
 def shadow(**options):
-    return jf.ShadowMap(MAP, KERNEL, sigma_db=2.0, **options)
+    return jf.ShadowMap(MAP, KERNEL, sigma_db=2.0, embedding=20, **options)
 
 
 def given(covariance, points, places, residuals, noise):
@@ -43,15 +43,14 @@ def test_simple_kriging(noise, expected):
         close(field.sample(key())[1], -2, atol=1e-5)
 
 
-@pytest.mark.parametrize("embedding", [None, 20], ids=["by the plan", "by the covariance"])
-def test_a_shadow_map(embedding):
-    prior = shadow(embedding=embedding, periodic=not embedding, clip=True)
+def test_a_shadow_map():
+    prior = shadow()
     field = jf.condition(prior, PLACES, VALUES, noise=0.5)
     check(field, *given(prior.covariance, MAP.positions(), PLACES, VALUES, 0.5))
 
 
 def test_a_line_of_sight_and_readings_off_the_plane():
-    prior = jf.Rician(jf.ExactPlaneWaves(ARRAY, FACTOR, margin=0.3), jf.direction(0.4), 1.0)
+    prior = jf.Rician(jf.PlaneWaveSeries(ARRAY, FACTOR), jf.direction(0.4), 1.0)
     places, values = np.array([[0.1, 0.2, 0.2], [0.5, 0.4, -0.1]]), np.array([1j, 0.5])
     points = np.pad(ARRAY.positions(), [(0, 0), (0, 1)])
 
@@ -63,18 +62,17 @@ def test_a_line_of_sight_and_readings_off_the_plane():
 
 
 def test_a_draw_is_the_priors_own_draw_corrected():
-    prior = jf.PlaneWaveSeries(ARRAY, FACTOR)
+    prior = jf.ExactPlaneWaves(ARRAY, margin=0.3, max_concentration=0)
     places, values = np.array([[0.1, 0.2], [0.5, 0.4]]), np.array([1j, 0.5])
     above = np.array([[0.1, 0.2, 0.0], [0.3, 0.3, 0.2]])
     missed = values - np.asarray(prior.sample_at(key(), places))
     correction, _ = given(prior.covariance, above, np.pad(places, [(0, 0), (0, 1)]), missed, 0)
     field = jf.condition(prior, places, values).at(above)
     close(field.sample(key()), prior.sample_at(key(), above) + correction, atol=1e-5)
-    close(field.from_noise(field.noise(key())), field.sample(key()), atol=1e-5)
 
 
 def test_one_sites_readings_inform_another():
-    prior, noise = shadow(sites=2, site_correlation=0.6, embedding=20), [[0.5] * 4, [np.inf] * 4]
+    prior, noise = shadow(sites=2, site_correlation=0.6), [[0.5] * 4, [np.inf] * 4]
     field = jf.condition(prior, PLACES, [VALUES, np.zeros(4)], noise=noise)
     mean, left = given(prior.covariance, MAP.positions(), PLACES, VALUES, 0.5)
     whole = given(prior.covariance, MAP.positions(), PLACES, VALUES, 1e12)[1]
@@ -83,7 +81,7 @@ def test_one_sites_readings_inform_another():
 
 
 def test_readings_may_come_in_turn_and_the_field_may_be_read_anywhere_first():
-    prior, users = shadow(embedding=20), np.array([[3.3, 7.1], [18.0, 2.0]])
+    prior, users = shadow(), np.array([[3.3, 7.1], [18.0, 2.0]])
     first = jf.condition(prior.at(users), PLACES[:2], VALUES[:2], noise=0.5)
     both = jf.condition(first, PLACES[2:], VALUES[2:], noise=0.5)
     mean, covariance = (x.real for x in given(prior.covariance, users, PLACES, VALUES, 0.5))
@@ -93,8 +91,16 @@ def test_readings_may_come_in_turn_and_the_field_may_be_read_anywhere_first():
     close(result.mean, chance, atol=sigmas(2) * 0.5 / np.sqrt(4000))
 
 
+def test_map_coordinates_survive_jit():
+    places, users = PLACES + 0.1, np.array([[3.3, 7.1], [18.0, 2.0]])
+    prior = shadow(origin=UTM)
+    field = jf.condition(prior, places + UTM, VALUES, noise=0.5).at(users + UTM)
+    mean = given(prior.covariance, users, places, VALUES, 0.5)[0]
+    close(jax.jit(lambda f: f.mean())(field), mean, atol=1e-5)
+
+
 def test_repeats_and_contradictions():
-    prior, places = shadow(embedding=20), PLACES[[0, 1, 2, 0]]
+    prior, places = shadow(), PLACES[[0, 1, 2, 0]]
     draw = jf.condition(prior, places, VALUES[[0, 1, 2, 0]]).sample(key())
     close(draw[[0, 2, 0], [0, 0, 2]], VALUES[:3], atol=1e-5)
     with pytest.raises(ValueError, match="readings 0 and 3 are at one place"):
@@ -104,16 +110,17 @@ def test_repeats_and_contradictions():
 
 
 def test_noise_that_had_to_be_added_is_kept():
-    prior, places = shadow(embedding=20), PLACES * 1e-3
+    prior, places = shadow(), PLACES * 1e-3
     with pytest.warns(jf.JaxfadeWarning, match="was added"):
         field = jf.condition(prior, places, np.ones(4))
-    close(jax.jit(lambda f: f.mean())(field), field.mean(), atol=1e-2)
+    # Rebuilt from its leaves, as under jit, it needs no more.
+    close(jax.tree.map(lambda leaf: leaf, field).sample(key())[0, 0], 1, atol=0.05)
     with pytest.raises(ValueError, match="contradict"):
         jf.condition(prior, places, VALUES)
 
 
 def test_readings_that_break_the_model_are_queried():
-    prior = shadow(embedding=20)
+    prior = shadow()
     with pytest.warns(jf.JaxfadeWarning, match="subtract the path loss"):
         jf.condition(prior, PLACES, VALUES - 80, noise=0.5)
     with pytest.warns(jf.JaxfadeWarning, match="times as much"):

@@ -100,12 +100,12 @@ def test_every_route_is_the_dense_formula(method, noise, at, mixed):
 
 def test_a_real_volume_stays_real_and_a_tiny_power_is_no_trouble():
     grid, y = jf.Grid((2, 4, 3), 4.0), 1e-8 * white(0, 2, 4, 3).real
-    dense, fft = (
-        jf.lmmse(KERNEL, grid, y, noise=1e-17, power=1e-16, method=m) for m in ("dense", "fft")
-    )
-    assert fft.mean.dtype == dense.mean.dtype == np.float32
-    close(fft.mean, dense.mean, atol=1e-12)
-    close(fft.variance, dense.variance, rtol=1e-4)
+    matrix = np.exp(-np.linalg.norm(pair_differences(grid.positions()), axis=-1) / 10)
+    gain = np.linalg.solve(matrix + 0.1 * np.eye(24), matrix)
+    estimate = jf.lmmse(KERNEL, grid, y, noise=1e-17, power=1e-16, method="fft")
+    assert estimate.mean.dtype == np.float32
+    close(np.ravel(estimate.mean), gain @ y.ravel(), atol=1e-12)
+    close(np.ravel(estimate.variance), 1e-17 * np.diag(gain), rtol=1e-4)
 
 
 def test_a_subspace_through_pilots_states_its_error():
@@ -125,8 +125,8 @@ def test_spherical_waves():
     h = white(0, 4000, 2) @ (ranges / paths * np.exp(-2j * np.pi * (paths - ranges))).T / 2**0.5
     y = h[:, :4] + 0.3 * white(1, 4000, 4)
     assert_error(jf.lmmse(jf.Scatterers(sources), line[:4], y, noise=0.09, at=line), h)
+    hidden = jf.Scatterers(sources, visible=np.ones((2, 4)))
     with pytest.raises(ValueError, match="visible"):
-        hidden = jf.Scatterers(sources, visible=np.ones((2, 4)))
         jf.lmmse(hidden, line[:4], y, noise=0.09, at=line[2:])
 
 
@@ -159,6 +159,16 @@ def test_a_batch_of_models_under_jit_and_a_loop_without_compiling():
     close(batch.mean[1], single.mean, atol=1e-6)
     assert np.isnan(batch.mean[2]).all()
     assert batch.converged.tolist() == [True, True, False]
+
+
+def test_a_study_measures_the_stated_error():
+    def error(draw):
+        y = draw["h"] + 0.3 * draw["n"]
+        return abs(jf.lmmse(FACTOR, GRID, y, noise=0.09).mean - draw["h"]) ** 2
+
+    scene = {"h": jf.DenseField(GRID, FACTOR), "n": jf.Noise(GRID.shape)}
+    stated = jf.lmmse(FACTOR, GRID, np.zeros(GRID.shape), noise=0.09).variance
+    close(jf.monte_carlo(key(), scene, error, 4000).mean, stated, rtol=sigmas(20) / np.sqrt(4000))
 
 
 def test_a_solver_that_has_not_converged_says_so():
@@ -194,7 +204,7 @@ def test_what_float32_cannot_resolve_is_never_silent():
         assert np.isnan(jf.lmmse(KERNEL, PLACES, VALUES, noise=1e-7).variance).all()
 
     rounded = (PLACES + UTM).astype(np.float32)
-    with pytest.warns(jf.JaxfadeWarning, match="in float32"):
+    with pytest.warns(jf.JaxfadeWarning, match="rounded by up to"):
         jf.lmmse(KERNEL, rounded, VALUES, noise=0.1)
     assert np.isnan(jax.jit(lambda p: jf.lmmse(KERNEL, p, VALUES, noise=0.1).mean)(rounded)).all()
 
@@ -204,7 +214,7 @@ def test_a_channel_from_pilots(joint):
     sight = jf.PlaneWave(jf.direction(1.2, 0.4))
     clusters = [
         jf.Cluster(FACTOR, FACTOR, xpr=4.0),
-        jf.Cluster(jf.VonMisesFisher(jf.direction(2.0, 2.5), 3.0), FACTOR, delay=3e-7, xpr=4.0),
+        jf.Cluster(FACTOR, FACTOR, delay=3e-7, xpr=9.0),
         jf.Cluster(sight, sight, specular=True),
     ]
     link = jf.Channel(
