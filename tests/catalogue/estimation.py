@@ -10,7 +10,7 @@ VALUES = np.array([0.5, -0.4, 0.9])
 
 
 def prior(a=1.5):
-    return jf.GaussianField(MAP, jf.Exponential(a), embedding=12)
+    return jf.GaussianField(MAP, jf.Exponential(a), embedding=12, clip=True)
 
 
 def condition_arguments():

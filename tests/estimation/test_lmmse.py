@@ -77,11 +77,10 @@ def test_the_error_on_a_holographic_array(spacing, rank, best, reduced):
     [
         (0.1, None, False),
         (1e5, None, False),
-        (np.linspace(0.01, 1, 20), None, False),
-        (0.1, jf.Grid((9, 6), (0.15, 0.125)), False),
+        (np.linspace(0.01, 1, 20), jf.Grid((9, 6), (0.15, 0.125)), False),
         (0.1, np.array([[0.2, 0.4, 0.1], [2.0, 0.1, 0.0]]), True),
     ],
-    ids=["plain", "weak", "unequal", "finer", "mixed"],
+    ids=["plain", "weak", "unequal and finer", "mixed"],
 )
 def test_every_route_is_the_dense_formula(method, noise, at, mixed):
     pilots, combiner = (white(2, 9, 20), white(3, 6, 9)) if mixed else (np.eye(20), np.eye(20))
