@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jaxfade.core import checks
 from jaxfade.core.model import layout
-from jaxfade.core.numerics import compiled, nan_unless
+from jaxfade.core.numerics import compiled, nan_unless, standard_numerics
 from jaxfade.core.pytree import is_concrete, static
 from jaxfade.core.warn import warn
 from jaxfade.inference.array_checks import Record, array_findings
@@ -98,6 +98,7 @@ class ArrayData(Snapshots):
             points, np.asarray(self.rows)[:, alive], self.grouping, self.equalised
         )
 
+    @standard_numerics
     def fitted_moments(self, scene: Scene) -> tuple[np.ndarray, np.ndarray]:
         """The scene's mean and covariance at the working antennas, in the units of `record`."""
         mean, covariance, unit = jax.device_get(_moments(self.sensors, scene))

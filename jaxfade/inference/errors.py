@@ -58,7 +58,7 @@ def _block_sums(
     sums: tuple[Array, ...],
     block: tuple[Array, Array],
 ) -> tuple[tuple[Array, ...], Float[Array, " moves"]]:
-    """Add to the Hessian and the scores' Gram matrix, and by group to the scores and leverages.
+    """Add to the Hessian and the scores' Gram matrix, and by group to the rest.
 
     Also gives the score of the block's last term. A label of -1 marks padding.
     """
@@ -72,10 +72,11 @@ def _block_sums(
         return jax.jvp(jax.grad(total, has_aux=True), (jnp.zeros_like(move),), (move,))[1]
 
     hessian, (scores, slopes) = jax.lax.map(along, moves)
+    energies = squared_magnitude(terms(jnp.zeros_like(moves[0]), rows)[1]).sum(axis=-1).ravel()
     leverages = jnp.einsum("ptkj,qtkj->tkpq", slopes, jnp.conj(slopes)).real
     by_group = (
         jax.ops.segment_sum(part, labels.ravel(), len(sums[-1]))
-        for part in (scores.T, leverages.reshape(-1, *moves.shape))
+        for part in (scores.T, leverages.reshape(-1, *moves.shape), energies)
     )
     added = hessian, (scores * (labels.ravel() >= 0)) @ scores.T, *by_group
     return jax.tree.map(jnp.add, sums, added), scores[:, -1]
@@ -110,13 +111,10 @@ def scatter_of(
     count = len(rows) // _BLOCK_ROWS + 1
     padding = [(0, -(len(rows) + 1) % count + 1), (0, 0)]
     padded = jnp.pad(rows, padding), jnp.pad(labels, padding, constant_values=-1)
-    (hessian, gram, scores, leverages), last = jax.lax.scan(
+    shapes = moves.shape, moves.shape, *((segments, *moves.shape[:rank]) for rank in (1, 2, 0))
+    (hessian, gram, scores, leverages, energies), last = jax.lax.scan(
         functools.partial(_block_sums, moved, moves),
-        (
-            0 * moves,
-            0 * moves,
-            *(jnp.zeros((segments, *x.shape), x.dtype) for x in (moves[0], moves)),
-        ),
+        tuple(jnp.zeros(shape, unit.dtype) for shape in shapes),
         tuple(part.reshape(count, -1, part.shape[-1]) for part in padded),
     )
     sizes = jnp.bincount(labels.ravel(), length=segments).astype(unit.dtype)
@@ -134,7 +132,8 @@ def scatter_of(
     pooled = centred
     if zero_mean:
         powers = jax.ops.segment_sum(squared_magnitude(rows).mean(axis=-1), labels[:, 0], segments)
-        pooled = _pooled(scores, sizes, powers, last[-1])
+        # Power alone takes a fade for a weak user, and whitened power an outlier for a strong one.
+        pooled = _pooled(scores, sizes, jnp.sqrt(powers * energies), last[-1])
     return Scatter(
         jackknife=jax.lax.map(left_out, (centred, leverages)) @ inverse,
         pooled=pooled @ inverse,
@@ -166,7 +165,7 @@ class Errors(Pytree):
         self, gradient: Float[Array, "*shape p"], level: Array | None = None
     ) -> Float[Array, "*shape"]:
         """The error of a quantity with this gradient. `level` is its value, if it is a power."""
-        least, scatter = self.bound._variance_along(gradient), self.scatter
+        least, scatter = jnp.maximum(self.bound._variance_along(gradient), 0), self.scatter
         if scatter is None:
             return jnp.sqrt(least)
         # From here on, variances are in units of the bound.
@@ -177,21 +176,22 @@ class Errors(Pytree):
             variance = (variance + jnp.sum((move @ scatter.pooled.T) ** 2, axis=-1)) / 2
             robust = jnp.sqrt(variance) * _student(groups - 1)
         else:
-            # A mean of skewed powers: its few largest terms set the degrees of freedom, and the
-            # interval must reach as far up as it does on a logarithmic scale.
+            # A mean of skewed powers: its few largest terms set the degrees of freedom.
             excess = jnp.sum(pulls**2, axis=-1) / jnp.sum(pulls, axis=-1) ** 2 - 1 / groups
             robust = jnp.sqrt(variance) * _student(jnp.minimum(2 / jnp.abs(excess), groups - 1))
-            reach = jnp.clip(_Z95 * robust * jnp.sqrt(least) / level, 1e-6, 1)
-            robust *= jnp.expm1(reach) / reach
 
         # The model's own figure is far steadier, so it stands unless the data contradict it.
         between, within = (jnp.sum(move @ x * move, -1) for x in (scatter.between, scatter.within))
         modelled = jnp.where(self.repeats == 1, 1, jnp.fmax(self.repeats, between / within))
         excess, chance = jnp.log(variance / modelled), 6 / jnp.sqrt(groups)
         contradicted = (excess > jnp.minimum(chance, 1.0)) | (excess < -chance)
-        contradicted &= (groups >= _FEWEST_GROUPS) & jnp.isfinite(robust)
-        factor = jnp.where(contradicted, robust, jnp.sqrt(modelled))
-        return nan_unless(self.repeats >= 1, factor * jnp.sqrt(least))
+        contradicted &= (groups >= _FEWEST_GROUPS) & jnp.isfinite(robust * least)
+        error = jnp.where(contradicted, robust, jnp.sqrt(modelled)) * jnp.sqrt(least)
+        if level is not None:
+            # Its interval must also reach as far up as it does on a logarithmic scale.
+            reach = jnp.clip(_Z95 * error / level, 1e-6, 1)
+            error *= jnp.where(contradicted | (modelled > 1), jnp.expm1(reach) / reach, 1)
+        return nan_unless(self.repeats >= 1, error)
 
     @compiled("function")
     def of(self, function: Callable[[Any], PyTree]) -> PyTree:

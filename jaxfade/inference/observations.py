@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import i0e
@@ -12,7 +13,7 @@ from jaxfade.core import checks
 from jaxfade.core.gaussian import log_density, misfit
 from jaxfade.core.grid import position_list
 from jaxfade.core.linalg import hermitian_root, log_determinant, triangular_factor, whitener
-from jaxfade.core.model import Geometry, PairLags, layout, pairs_of, static_reach
+from jaxfade.core.model import Geometry, Model, PairLags, layout, pairs_of, static_reach
 from jaxfade.core.numerics import (
     adjoint,
     compiled,
@@ -27,6 +28,29 @@ from jaxfade.core.numerics import (
 from jaxfade.core.pytree import Pytree, is_concrete, static
 from jaxfade.inference.parameters import Scene
 from jaxfade.inference.rician_model import RicianModel, scattering
+from jaxfade.models.mixture import Mixture
+from jaxfade.models.sphere import Isotropic, VonMisesFisher
+
+
+class _Clusters(Model):
+    """A mixture with its clusters stacked, so that compiling takes no longer for many than one."""
+
+    stacked: VonMisesFisher
+    shares: Float[Array, " clusters"]
+
+    def _correlation(self, lags: Float[Array, "*shape d"]) -> Inexact[Array, "*shape"]:
+        parts = jax.vmap(lambda part: part._correlation(lags))(self.stacked)
+        return jnp.tensordot(self.shares + 0j, parts, 1)
+
+
+def _quick_to_compile(model: Model) -> Model:
+    kinds = [type(part) for part in model.components] if isinstance(model, Mixture) else []
+    if kinds.count(VonMisesFisher) < 2 or set(kinds) - {VonMisesFisher, Isotropic}:
+        return model
+    assert isinstance(model, Mixture)
+    flat = VonMisesFisher([0, 0, 1], 0)
+    parts = [flat if isinstance(part, Isotropic) else part for part in model.components]
+    return _Clusters(stacked=jax.tree.map(lambda *x: jnp.stack(x), *parts), shares=model._shares())
 
 
 class Sensors(Pytree):
@@ -64,7 +88,10 @@ class Sensors(Pytree):
 
     def covariance(self, scene: Scene) -> Inexact[Array, "n n"]:
         """power x R + noise x I. A dead antenna gets a unit row, which adds nothing to a fit."""
-        matrix = self.pairs.matrix(scattering(scene.model)._resolved_for(self.reach))
+        model = scattering(scene.model)._resolved_for(self.reach)
+        matrix = self.pairs.matrix(
+            _quick_to_compile(model) if type(self.pairs) is PairLags else model
+        )
         identity = jnp.eye(self.count, dtype=scene.power.dtype)
         power = nan_unless((scene.power > 0) & (scene.noise >= 0), scene.power)
         if isinstance(scene.model, RicianModel):

@@ -125,6 +125,7 @@ class FitResult(Outcome):
         return tuple(getattr(member, name) for member in members)
 
     @functools.cached_property
+    @standard_numerics
     def findings(self) -> tuple[Any, ...]:
         """Each `Finding` that speaks against this fit; for a batch, a tuple for each member.
 
@@ -142,6 +143,7 @@ class FitResult(Outcome):
         return (*found, *self._search_findings)
 
     @functools.cached_property
+    @standard_numerics
     def effective_snapshots(self) -> Any:
         """How many independent snapshots of equal mean power the data is worth.
 

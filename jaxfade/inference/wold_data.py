@@ -50,25 +50,27 @@ def _whitened(field: WoldField, rows: Array) -> tuple[Array, Array, Array]:
     return whitening, (rows / jnp.sqrt(unit) - field.stacked_mean()) @ whitening.T, unit
 
 
-def _power_spectrum(stacked: Float[np.ndarray, "k m"], mask: Bool[np.ndarray, "s t"]) -> np.ndarray:
-    """The summed periodograms of rows [Re y, Im y], on a grid of half bins."""
-    total = np.zeros([2 * n for n in mask.shape])
+def _power_spectrum(stacked: Float[np.ndarray, "k m"], mask: Bool[np.ndarray, "s t"]) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of |Y|^2 and of Y^2 over rows [Re y, Im y], for DFTs Y on a grid of half bins."""
+    power, pseudo = (np.zeros([2 * n for n in mask.shape], kind) for kind in (float, complex))
     for block in np.array_split(stacked, -(-len(stacked) // _BLOCK_ROWS)):
         real, imaginary = np.split(block, 2, axis=-1)
         values = np.zeros((len(block), *mask.shape), complex)
         values[:, mask] = real + 1j * imaginary
-        total += np.sum(np.abs(scipy.fft.fft2(values, total.shape)) ** 2, axis=0)
-    return total
+        squares = scipy.fft.fft2(values, power.shape) ** 2
+        power, pseudo = power + np.abs(squares).sum(axis=0), pseudo + squares.sum(axis=0)
+    return power, pseudo
 
 
 def _of_spectrum(
     whitening: np.ndarray, innovations: np.ndarray, mask: np.ndarray, looks: float
 ) -> Iterator[Finding]:
     # Each ratio is the output of a filter matched to one frequency, over its expected power.
-    expected, solved = _power_spectrum(whitening, mask), innovations @ whitening
-    coherent = looks * _power_spectrum(solved.mean(axis=0, keepdims=True), mask) / expected
-    # A field that is not circular may have one degree of freedom at a frequency, and not two.
-    if coherent.max() > 2 * math.log(mask.sum() / _FALSE_ALARM):
+    (expected, pseudo), solved = _power_spectrum(whitening, mask), innovations @ whitening
+    coherent = looks * _power_spectrum(solved.mean(axis=0, keepdims=True), mask)[0]
+    # Where the field is not circular, the tail is that of its stronger part.
+    coherent /= expected + np.abs(pseudo)
+    if coherent.max() > math.log(mask.sum() / _FALSE_ALARM):
         peak = np.unravel_index(coherent.argmax(), coherent.shape)
         omega, nu = (scipy.fft.fftfreq(n)[k] for n, k in zip(coherent.shape, peak, strict=True))
         yield Finding(
@@ -77,7 +79,7 @@ def _of_spectrum(
             "add a Harmonic there, or start one there",
         )
         return
-    ratios = _power_spectrum(solved, mask) / expected / len(solved)
+    ratios = _power_spectrum(solved, mask)[0] / expected / len(solved)
     near = np.arange(-_NEAR, _NEAR + 1)
     left = np.abs(scipy.fft.ifft2(ratios - 1)).take(near, 0, mode="wrap").take(near, 1, mode="wrap")
     if left.max() > max(_SIGMAS * math.sqrt(1.5 / mask.sum() / looks), 0.05):

@@ -74,7 +74,7 @@ def doubt_about(name: str, points: np.ndarray, rows: np.ndarray | None) -> str |
 
     `rows` is None where the points have the shape of a panel, which speaks for them.
     """
-    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)
+    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name) + re.split(r"[\W_]", name)
     if any(_ANTENNA_WORDS.match(word.lower()) for word in words):
         return None
     if any(_USER_WORDS.match(word.lower()) for word in words):

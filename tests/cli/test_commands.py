@@ -5,12 +5,14 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
 
 import jaxfade as jf
-from jaxfade.cli import draw, main
+from benchmarks.scenes import snapshots
+from jaxfade.cli import cache, draw, main
 from tests.helpers import close, key, sigmas
 
 SAMPLE = "sample --shape 6 4 --spacing 0.25 --count 5 --quiet"
@@ -152,3 +154,59 @@ def test_help_shows_an_example_without_importing_jax(command):
     assert f"\n  jaxfade {command}" in done.stdout
     assert " jaxfade.cli.parser" in done.stderr
     assert "jaxlib" not in done.stderr
+
+
+def test_each_user_gets_a_report_with_findings_and_files_of_its_own(run, capsys):
+    grid = jf.Grid((5, 4), 0.5)
+    clusters = [jf.VonMisesFisher(jf.direction(0.5, azimuth), 30) for azimuth in (0.3, -2)]
+    h = snapshots(np.random.default_rng(0), jf.Mixture(clusters), 4000, positions=grid)
+    h[2000:] *= np.random.default_rng(1).lognormal(size=(2000, 1))
+    np.save("users.npy", h.reshape(2, 2000, 5, 4).transpose(2, 0, 3, 1))
+    command = "fit users.npy --shape 5 4 --spacing 0.5 --clusters 2 --each 1"
+    clean, uneven = run(f"{command} --save fitted.json")["fits"]
+    assert (clean["findings"], clean["effective_snapshots"]) == ([], 2000)
+    assert uneven["findings"][0]["code"] == "unequal_power"
+    assert uneven["effective_snapshots"] < 500
+    assert uneven["model"] == json.loads(Path("fitted-1.json").read_text())["model"]
+    assert main(command.split()) == 0
+    printed = capsys.readouterr()
+    assert printed.err.startswith("jaxfade: read 'users' (5, 2, 4, 2000) as 2 parts of 2,000")
+    assert "what to try: scale them" in printed.out
+
+
+def test_a_fit_leaves_sigterm_to_the_system(monkeypatch, capsys):
+    def fit(*_, **__):
+        raise ValueError(f"SIGTERM has {signal.getsignal(signal.SIGTERM)!r}")
+
+    monkeypatch.setattr("jaxfade.cli.fit.fit_clusters", fit)
+    np.save("h.npy", np.ones((3, 4), complex))
+    assert main(["fit", "h.npy", "--shape", "4", "--spacing", "0.5"]) == 1
+    assert "SIG_DFL" in capsys.readouterr().err
+
+
+def test_compiled_programs_are_kept_where_they_can_be(monkeypatch):
+    def compile_one(wanted=True):
+        with cache.kept_compilations(wanted):
+            assert jax.jit(lambda x: x + 1)(1) == 2
+        return list(Path("cache").glob("*-cache"))
+
+    monkeypatch.setattr(
+        cache.platformdirs, "user_cache_path", lambda *_, **__: Path("cache").resolve()
+    )
+    own = jax.config.values["jax_compilation_cache_dir"]
+    jax.config.update("jax_compilation_cache_dir", None)
+    try:
+        assert not compile_one()
+        monkeypatch.delenv("JAXFADE_NO_CACHE")
+        assert not compile_one(wanted=False)
+        Path("cache").write_text("a file in the folder's way")
+        assert not compile_one()
+        Path("cache").unlink()
+        (entry,) = compile_one()
+        entry.write_bytes(b"damaged")
+        assert compile_one() == [entry]
+        monkeypatch.setattr(cache, "MAX_BYTES", 1)
+        assert compile_one()[0].read_bytes() != b"damaged"
+        assert jax.config.values["jax_compilation_cache_dir"] is None
+    finally:
+        jax.config.update("jax_compilation_cache_dir", own)

@@ -20,7 +20,7 @@ def data(count=400, seed=0, model=None):
 
 
 def assert_recovers(result, truth):
-    errors = result.standard_errors()
+    errors = result.bound().standard_errors()
     assert result.converged
     for name, error in errors.items():
         fitted = getattr(result if name in ("power", "noise") else result.model, name)
@@ -34,7 +34,9 @@ def assert_recovers(result, truth):
 )
 def test_measured_reverberation(hertz, power, noise, likelihood):
     measured = np.load(shared(f"data/microphones/late_field_{hertz}hz.npz"))
-    result = jf.fit_samples(jf.Isotropic(), measured["positions"], measured["samples"])
+    # A real room is not quite isotropic, and neighbouring frequency bins are alike.
+    with pytest.warns(jf.JaxfadeWarning):
+        result = jf.fit_samples(jf.Isotropic(), measured["positions"], measured["samples"])
     each = result.log_likelihood / len(measured["samples"])
     close([result.power, result.noise, each], [power, noise, likelihood], rtol=2e-3)
 
@@ -48,7 +50,7 @@ def test_any_scale_gives_the_same_model_without_recompiling():
     assert not seen
     close(raw.model.concentration, result.model.concentration, rtol=2e-3)
     close([raw.power, raw.noise], [1e-12 * result.power, 1e-12 * result.noise], rtol=2e-3)
-    close(raw.standard_errors()["noise"], 1e-12 * result.standard_errors()["noise"], rtol=5e-3)
+    close(raw.standard_errors()["noise"], 1e-12 * result.bound().noise_variance ** 0.5, rtol=5e-3)
     direct = jf.log_likelihood(raw.model, SMALL, samples, power=raw.power, noise=raw.noise)
     close(raw.log_likelihood, direct, rtol=1e-6)
     assert result.losses.shape == (result.steps + 1,)
@@ -83,7 +85,7 @@ def test_another_optimiser_and_fixed_parameters():
     options = {"fixed": ("concentration", "noise"), "noise": NOISE}
     result = jf.fit_samples(cluster(0.3), SMALL, data(), optimizer=optax.adam(0.03), **options)
     assert_recovers(result, cluster())
-    assert sorted(result.standard_errors()) == ["direction", "power"]
+    assert sorted(result.bound().standard_errors()) == ["direction", "power"]
     close([result.model.concentration, result.noise], [20, NOISE], rtol=1e-6)
     with pytest.raises(ValueError, match="'spread' cannot be fixed"):
         jf.fit_samples(cluster(), SMALL, data(), fixed="spread")
