@@ -71,9 +71,8 @@ class DenseField(Field):
     ) -> None:
         points = dense_positions(model, positions, columns=True)
         _refuse_rounded(points)
-        if not isinstance(positions, Grid):
-            cure = "subtract their mean in float64 first"
-            points = unless_rounded(positions, points, _precision(model, points), cure)
+        if isinstance(points, np.ndarray) and not isinstance(positions, Grid):
+            _unless_blurred(positions, points, model)
         if model._is_spectral:
             _query_scale(positions, points)
         points = points.reshape(*layout(positions), -1)
@@ -104,9 +103,12 @@ class DenseField(Field):
 
     def _make_plan(self) -> RootPlan:
         model, shape = self.model, self.positions.shape[:-1]
-        points = vars(self).get("_points", self.positions)
+        points = vars(self).get("_points")
+        if points is None:
+            points = checks.numbers("positions", self.positions)
+            points = _unless_blurred(self.positions, points, model)
         if model._rank is not None:
-            return _column_plan(model, self.positions, shape)
+            return _column_plan(model, checks.on_device(points), shape)
         matrix = jnp.asarray(correlation_matrix(model, points))
         if not model._is_stationary:
             return root_plan(matrix, shape, self.real)
@@ -119,6 +121,11 @@ def _column_plan(
 ) -> RootPlan:
     columns = model._columns(points.reshape(-1, points.shape[-1]))
     return MatrixPlan(matrix=columns, output_shape=shape, real=False)
+
+
+def _unless_blurred(given: Any, points: checks.Numbers, model: Model) -> checks.Numbers:
+    allowed = _precision(model, points.reshape(-1, points.shape[-1]))
+    return unless_rounded(given, points, allowed, "subtract their mean in float64 first")
 
 
 def _precision(model: Model, points: checks.Numbers) -> Any:

@@ -19,6 +19,7 @@ from jaxfade.fields.exact import ExactPlaneWaves
 from jaxfade.fields.gaussian import GaussianField
 from jaxfade.fields.lattice_cells import half_count
 from jaxfade.fields.region import grid_spans
+from jaxfade.fields.roots import LEAST_THINNED
 from jaxfade.fields.series import PlaneWaveSeries
 from jaxfade.models.factor import resolution
 from jaxfade.models.integrated import DEFAULT_MAX_CONCENTRATION
@@ -27,12 +28,14 @@ from jaxfade.models.sphere import Isotropic
 
 # Rough costs in nanoseconds on one core: a random number with its passes over memory, a real
 # multiply-add in a matrix product, and a point of an FFT.
-_NUMBER, _PRODUCT, _FFT_POINT = 7.0, 0.03, 5.0
+_NUMBER, _PRODUCT, _FFT_POINT = 5.5, 0.022, 3.0
+# Tables with more values than this are read from memory, at half the speed.
+_CACHED_VALUES = 2**23
 # Set-up counts as if shared by this many realisations.
 _TYPICAL_DRAWS = 1e5
 # Up to this size the choice is made at once, and is the same for every factor.
 _ALWAYS_DENSE = 128
-_PADDINGS = (1, 1.25, 2, 4)
+_PADDINGS = (1, 1.25, 1.5, 2, 3, 4)
 
 
 def fading(
@@ -85,9 +88,12 @@ def fading(
 def _dense_cost(grid: Grid, model: Model) -> float:
     if grid.size > MAX_DENSE_POINTS:
         return math.inf
-    blocks = 2 ** sum(n > 1 for n in grid.shape) if is_even(model) else 1
-    block = grid.size / blocks
-    return grid.size * (_NUMBER + 2 * block * _PRODUCT + 0.2 * block**2 / _TYPICAL_DRAWS)
+    axes = [(n, d) for n, d in zip(grid.shape, grid.spacing, strict=True) if n > 1]
+    block = width = grid.size / (2 ** len(axes) if is_even(model) else 1)
+    if model._is_spectral and block >= LEAST_THINNED:
+        # Waves have two modes a wavelength, and a few more at the edges.
+        width *= min(2 * math.prod(min(2 * d + 2 / n, 1) for n, d in axes), 1)
+    return grid.size * (1.5 * _NUMBER + 2 * width * _PRODUCT + 0.2 * block**2 / _TYPICAL_DRAWS)
 
 
 def _kernel_on(grid: Grid, kernel: Model, tolerance: float) -> Field:
@@ -114,13 +120,15 @@ def _exact_cost(grid: Grid, factor: Any, tolerance: float) -> float:
     rows, columns, products = nodes.rows, nodes.columns, 2
     if not factor._covers_sphere:
         rows, columns, products = 2 * nodes.ring_order, 1, 4
+    products *= 1 + (rows * columns * ny > _CACHED_VALUES)
     numbers = rows * columns * (1 if grid.ndim < 3 else 2 + nz / 2) + grid.size / 2
     return numbers * _NUMBER + products * rows * ny * nz * (columns + nx) * _PRODUCT
 
 
 def _cheaper_series(grid: Grid, factor: Any, cost: float) -> Iterator[PlaneWaveSeries]:
     """Unchecked series that cost less than this, cheapest first."""
-    for padding in _PADDINGS:
+    # Only on a line can the ends be right without padding.
+    for padding in _PADDINGS[grid.ndim > 1 :]:
         periods = [fast_length(math.ceil(padding * n)) for n in grid.shape[:2]]
         cells = math.prod(
             2 * half_count(n * d) for n, d in zip(periods, grid.spacing, strict=False)
@@ -139,7 +147,7 @@ def _waves_on(grid: Grid, factor: Any, tolerance: float) -> Field:
     # Only a closed form is cheap enough to compare with at every lag.
     if is_concrete(factor) and not factor._needs_reach:
         # The margin pays for the trials, which cost a set-up each.
-        for series in _cheaper_series(grid, factor, min(dense, exact) / 1.2 - 2e4):
+        for series in _cheaper_series(grid, factor, min(dense, exact) / 1.1 - 2e4):
             if series._error(thorough=True) <= 0.9 * tolerance:
                 return series._held_to(tolerance)
     if exact < dense or math.isinf(dense):

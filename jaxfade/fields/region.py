@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfade.core import checks
 from jaxfade.core.grid import Grid
-from jaxfade.core.numerics import epsilon, nan_unless
+from jaxfade.core.numerics import nan_unless
 from jaxfade.core.warn import UnitWarning, warn
 
 Origin = tuple[float, ...] | None
@@ -55,14 +55,17 @@ def unless_rounded(given: Any, points: checks.Numbers, allowed: Any, cure: str) 
         allowed: A distance that broadcasts against them.
         cure: What the warning advises.
     """
-    if not isinstance(points, np.ndarray):
-        size = jnp.abs(jax.lax.stop_gradient(points))
-        return nan_unless(jnp.all(size * epsilon() / 2 <= allowed, -1, keepdims=True), points)
-    stored, limit = np.asarray(given).dtype, checks.peek(allowed)
-    if jnp.issubdtype(stored, jnp.floating) and limit is not None:
-        rounding = np.abs(points) * float(jnp.finfo(stored).eps) / 2
-        if np.any(rounding > limit):
-            warn(f"large positions are rounded by up to {rounding.max():.1g} in {stored}; {cure}")
+    traced = not isinstance(points, np.ndarray)
+    stored = (jnp if traced else np).asarray(given).dtype
+    if not jnp.issubdtype(stored, jnp.floating):
+        stored = points.dtype
+    relative = float(jnp.finfo(stored).eps) / 2
+    if traced:
+        precise = jnp.abs(jax.lax.stop_gradient(points)) * relative <= allowed
+        return nan_unless(jnp.all(precise, axis=-1, keepdims=True), points)
+    rounding, limit = abs(points) * relative, checks.peek(allowed)
+    if limit is not None and np.any(rounding > limit):
+        warn(f"large positions are rounded by up to {rounding.max():.1g} in {stored}; {cure}")
     return points
 
 
@@ -135,8 +138,8 @@ class Region(NamedTuple):
         memories = [vars(field).setdefault("_visited", [])]
         if not inside:
             memories.append(_visited_outside(self))
-        # One point says nothing of where a box is.
-        allowed = inside or (corners[0] < corners[1]).any()
+        # One point says nothing of where a box is, and a speck is likely latitude and longitude.
+        allowed = inside or np.ptp(corners, axis=0).max() > 1e-3 * max(self.high)
         for memory in memories:
             seen = np.concatenate([corners, *(earlier for earlier, _ in memory)])
             all_inside = inside and all(was_inside for _, was_inside in memory)

@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxfade.core import checks, units
 from jaxfade.core.field import Plan
 from jaxfade.core.numerics import compiled, map_in_blocks, nan_unless, safe_sqrt, standard_numerics
-from jaxfade.core.pytree import Domain, leaf, static
+from jaxfade.core.pytree import Domain, is_concrete, leaf, static
 from jaxfade.core.stream import Stream
+from jaxfade.core.warn import warn
 from jaxfade.fields.continuous import ContinuousField
 from jaxfade.fields.region import unless_rounded
 from jaxfade.models.quadrature import gauss_legendre, wave_degree
@@ -179,6 +180,7 @@ class RsriField(ContinuousField):
         """The field with B(t, q) = sum over m of the integral of f(u, m) cos(u ln q) cos(m t) du.
 
         The integral is by Gauss quadrature, for a smooth f and distances within a factor of 1e6.
+        Where a finer rule disagrees by over 1e-3, it warns, or gives NaN under tracing.
 
         Args:
             positions: As for the class.
@@ -204,7 +206,9 @@ class RsriField(ContinuousField):
             "max_angular_frequency", max_angular_frequency, 0, MAX_TERMS // len(radial) - 1
         )
         angular = checks.on_device(np.arange(count + 1.0)[:, None])
-        weights = standard_numerics(lambda: density(radial, angular) * widths)()
+        nodes, shares = gauss_legendre(len(radial) + len(radial) // 2 + 1)
+        finer = checks.on_device(top * nodes), checks.on_device(top * shares)
+        weights = _resolved_weights(density, angular, (radial, widths), finer)
         return cls(positions, radial, angular, weights, transmitter=transmitter)
 
     @classmethod
@@ -280,6 +284,22 @@ class RsriField(ContinuousField):
     def _valid_weights(self) -> Float[Array, " terms"]:
         whole = self.bearing is not None or jnp.all(self.angular_frequencies % 1 == 0)
         return nan_unless(jnp.all(self.weights >= 0) & whole, self.weights)
+
+
+@standard_numerics
+def _resolved_weights(density: Any, angular: Array, *rules: tuple[Array, Array]) -> Array:
+    """The weights of the first rule, checked against the variance that the second gives."""
+    weights, other = (density(radial, angular) * widths for radial, widths in rules)
+    variance = jnp.sum(other)
+    missed = jnp.abs(jnp.sum(weights) - variance) > 1e-3 * jnp.abs(variance)
+    if not is_concrete(missed):
+        return nan_unless(~missed, weights)
+    if missed:
+        warn(
+            "density has steps or peaks that the quadrature does not resolve; smooth it, end "
+            "max_radial_frequency at its step, or give RsriField the terms themselves"
+        )
+    return weights
 
 
 def _band(top: float, longest: float) -> tuple[np.ndarray, np.ndarray]:

@@ -218,3 +218,26 @@ def test_a_function_in_a_loop_is_never_stale():
         close(field.covariance([1.0]), np.exp(-1 / length), atol=1e-4)
         root = np.asarray(jf.fading(line, jf.CustomKernel(kernel))._plan().matrix)
         close((root @ root)[0, 1], np.exp(-1 / length), atol=1e-5)
+
+
+def test_a_dense_field_that_loses_its_float64_positions_gives_nan():
+    field = jf.DenseField(UTM + np.array([[0, 0], [0, 0.2], [0, 5e4]]), jf.Exponential(10.0))
+    root = np.asarray(field._plan().matrix)
+    close((root @ root)[0, 1], np.exp(-0.02), atol=1e-5)
+    assert np.isnan(jax.jit(lambda field: field.sample(key()))(field)).all()
+
+
+def test_latitude_and_longitude_are_not_a_moved_box():
+    with warns("origin"):
+        shadow().at([[40.76, -111.84], [40.77, -111.85]])
+
+
+def test_a_density_with_a_step_is_queried():
+    def build(top):
+        return jf.RsriField.from_density(
+            PAIR, lambda u, m: 1.0 * (u < 1), max_radial_frequency=top, max_angular_frequency=0
+        )
+
+    close(build(1).covariance_function(0, 1), 1, atol=1e-5)
+    with warns("steps"):
+        build(20)
