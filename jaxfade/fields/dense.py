@@ -136,7 +136,7 @@ def _precision(model: Model, points: checks.Numbers) -> Any:
         length = checks.peek(model.length)
         return 1e-3 * (model.length if length is None else length).min()
     spread = (points.max(axis=0) - points.min(axis=0)).max()
-    return 1e-4 * spread + (spread == 0) * abs(points).max()
+    return 1e-4 * spread + (spread == 0) * (points * points).max() ** 0.5
 
 
 def _query_scale(positions: Any, points: checks.Numbers) -> None:

@@ -194,7 +194,13 @@ class ExactPlaneWaves(PlaneWaveField):
         )
 
     def _check_size(self) -> None:
-        nodes = self._nodes
+        try:
+            nodes = self._nodes
+        except ValueError as error:
+            if not np.any(self.margin):
+                raise
+            cure = "For a long track, use ExactPlaneWaves.covering(positions) or margin=(x, 0, 0)"
+            raise ValueError(f"{error}. {cure}") from None
         rows = max(nodes.rows, 2 * nodes.ring_order)
         nx, ny, nz = (*self.grid.shape, 1, 1)[:3]
         checks.within_limit(

@@ -150,6 +150,8 @@ def _waves_on(grid: Grid, factor: Any, tolerance: float) -> Field:
         for series in _cheaper_series(grid, factor, min(dense, exact) / 1.1 - 2e4):
             if series._error(thorough=True) <= 0.9 * tolerance:
                 return series._held_to(tolerance)
+    if math.isinf(min(dense, exact)) and not is_concrete(factor):
+        return PlaneWaveSeries(grid, factor, padding=_PADDINGS[-1], tolerance=tolerance)
     if exact < dense or math.isinf(dense):
         try:
             return ExactPlaneWaves(grid, factor, tolerance=tolerance)

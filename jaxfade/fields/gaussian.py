@@ -6,81 +6,29 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PyTree
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 from jaxfade.core import checks
-from jaxfade.core.field import LinearPlan
 from jaxfade.core.grid import Grid, check_grid
 from jaxfade.core.model import check_model
 from jaxfade.core.numerics import (
-    compiled,
     epsilon,
     nan_unless,
-    safe_sqrt,
-    scaled,
     standard_numerics,
 )
 from jaxfade.core.pytree import static
-from jaxfade.core.stream import Stream
 from jaxfade.core.warn import warn
 from jaxfade.fields import embedding as circulant
 from jaxfade.fields.continuous import ContinuousField
 from jaxfade.fields.dense import draws_real
-from jaxfade.fields.fourier_sum import GridSynthesis, Synthesis, mirror_counts, synthesis_at
+from jaxfade.fields.fourier_sum import GridSynthesis, Synthesis, synthesis_at
 from jaxfade.fields.region import Origin, Region, guarded, offsets_from, origin_of, query_spacing
+from jaxfade.fields.spectrum import SpectrumPlan, spectrum_covariance, spectrum_plan
 from jaxfade.models.custom import custom_parameters
 from jaxfade.models.reading import Reading
 
 # How far rounding may move a position, in grid spacings.
 _PRECISION = 0.01
-
-
-class SpectrumPlan(LinearPlan):
-    """Draws the spectrum directly and sums it."""
-
-    amplitudes: Float[Array, "*bins"]
-    synthesis: Synthesis
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.synthesis.shape
-
-    @property
-    def work(self) -> int:
-        return self.synthesis.work()
-
-    @property
-    def inputs(self) -> int:
-        return self.amplitudes.size
-
-    def colour(self, white: Complex[Array, "batch inputs"]) -> Inexact[Array, "batch *shape"]:
-        return self.synthesis(scaled(white.reshape(-1, *self.amplitudes.shape), self.amplitudes))
-
-    def draw(self, stream: Stream) -> Inexact[Array, "batch *shape"]:
-        coefficients = stream.normal(self.amplitudes.size, self.amplitudes.ravel())
-        return self.synthesis(coefficients.reshape(-1, *self.amplitudes.shape))
-
-
-def _held_powers(powers: Float[Array, "*torus"], real: bool) -> Float[Array, "*bins"]:
-    """The power that each bin of the series stands for."""
-    if real:
-        counts = jnp.asarray(mirror_counts(powers.shape[-1]))
-        powers = powers[..., : len(counts)] * counts
-    return powers.T
-
-
-@compiled()
-def _spectrum_plan(powers: Array, variance: Array, synthesis: Synthesis) -> SpectrumPlan:
-    # The real part of a circular number has half its power.
-    amplitudes = safe_sqrt(_held_powers(powers, synthesis.real) * (1 + synthesis.real))
-    deviation = jnp.sqrt(nan_unless(variance > 0, variance))
-    return SpectrumPlan(amplitudes=amplitudes * deviation * synthesis.gain(), synthesis=synthesis)
-
-
-@compiled()
-def _covariance(powers: Array, variance: Array, synthesis: Synthesis) -> Array:
-    coefficients = _held_powers(powers, synthesis.real) * synthesis.gain() + 0j
-    return nan_unless(variance > 0, variance) * synthesis(coefficients[None])[0]
 
 
 class GaussianField(ContinuousField):
@@ -268,7 +216,7 @@ class GaussianField(ContinuousField):
     @standard_numerics
     def covariance(self, lags: Float[ArrayLike, "*shape d"]) -> Inexact[Array, "*shape"]:
         """The covariance of what is really drawn, at any lags, between grid points too."""
-        return _covariance(*self._powers(), self._synthesis_at(self._points("lags", lags)))
+        return spectrum_covariance(*self._powers(), self._synthesis_at(self._points("lags", lags)))
 
     def _points(self, name: str, value: Any) -> checks.Numbers:
         points = checks.points(name, value)
@@ -310,8 +258,8 @@ class GaussianField(ContinuousField):
             )
 
     def _plan_on(self, points: checks.Numbers) -> SpectrumPlan:
-        return _spectrum_plan(*self._powers(), self._synthesis_at(points))
+        return spectrum_plan(*self._powers(), self._synthesis_at(points))
 
     def _make_plan(self) -> SpectrumPlan:
         synthesis = GridSynthesis(torus=self.embedding, real=self.real, shape=self.grid.shape)
-        return _spectrum_plan(*self._powers(), synthesis)
+        return spectrum_plan(*self._powers(), synthesis)

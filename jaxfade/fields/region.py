@@ -46,7 +46,7 @@ def grid_spans(grid: Grid) -> tuple[float, float, float]:
     return x, y, z
 
 
-def unless_rounded(given: Any, points: checks.Numbers, allowed: Any, cure: str) -> checks.Numbers:
+def unless_rounded(given: Any, points: Any, allowed: Any, cure: str) -> checks.Numbers:
     """Guard points whose own type may have moved them by more than `allowed`.
 
     Args:

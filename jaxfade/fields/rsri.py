@@ -9,53 +9,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfade.core import checks, units
-from jaxfade.core.field import Plan
 from jaxfade.core.numerics import compiled, map_in_blocks, nan_unless, safe_sqrt, standard_numerics
 from jaxfade.core.pytree import Domain, is_concrete, leaf, static
-from jaxfade.core.stream import Stream
 from jaxfade.core.warn import warn
 from jaxfade.fields.continuous import ContinuousField
+from jaxfade.fields.log_polar import BLOCK_VALUES, LogPolarPlan
 from jaxfade.fields.region import unless_rounded
 from jaxfade.models.quadrature import gauss_legendre, wave_degree
 
 MAX_TERMS = 2**20
-_BLOCK_VALUES = 2**21
 # The continuous measures are discretised for distances that differ by up to this factor.
 MAX_RADIUS_RATIO = 1e6
 _WHY_HALF_PLANE = (
     "the angle is periodic, so angular frequencies that are not whole numbers give a valid "
     "covariance only within a half-plane about the transmitter"
 )
-
-
-class LogPolarPlan(Plan):
-    """Sums plane waves in (ln radius, angle), each with its mirror image."""
-
-    frequencies: Float[Array, "2 waves"]
-    amplitudes: Float[Array, " waves"]
-    points: Float[Array, "*shape 2"]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.points.shape[:-1]
-
-    @property
-    def work(self) -> int:
-        return max(len(self.amplitudes), math.prod(self.shape))
-
-    @property
-    def least_chunk(self) -> int:
-        return 1024
-
-    def draw(self, stream: Stream) -> Float[Array, "batch *shape"]:
-        coefficients = (stream.normal(len(self.amplitudes)) * self.amplitudes).T
-
-        def at(points: Float[Array, "block 2"]) -> Float[Array, "block batch"]:
-            phases = points @ self.frequencies
-            return jnp.cos(phases) @ coefficients.real - jnp.sin(phases) @ coefficients.imag
-
-        values = map_in_blocks(at, self.points.reshape(-1, 2), _BLOCK_VALUES // len(coefficients))
-        return values.T.reshape(coefficients.shape[1], *self.shape)
 
 
 def _offsets(name: str, positions: Any, transmitter: Any) -> checks.Numbers:
@@ -340,5 +308,5 @@ def _covariance(field: RsriField, log_ratio: Array, angle: Array) -> Array:
         return (radial * jnp.cos(pairs[:, 1:] * field.angular_frequencies)) @ field._valid_weights()
 
     pairs = jnp.stack(jnp.broadcast_arrays(log_ratio, angle), axis=-1)
-    values = map_in_blocks(at, pairs.reshape(-1, 2), _BLOCK_VALUES // len(field.weights))
+    values = map_in_blocks(at, pairs.reshape(-1, 2), BLOCK_VALUES // len(field.weights))
     return values.reshape(pairs.shape[:-1])

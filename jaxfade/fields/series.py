@@ -33,7 +33,8 @@ from jaxfade.fields.series_transform import synthesise
 from jaxfade.models.factor import Factor, resolution
 from jaxfade.models.sphere import Isotropic
 
-DEFAULT_TOLERANCE = 0.05
+# An error of this size moves a link's capacity by about 2%.
+DEFAULT_TOLERANCE = 0.02
 # With nothing said of the lags that matter, only a series that is wrong even locally speaks up.
 _LOCAL_TOLERANCE = 0.2
 
@@ -116,7 +117,7 @@ class PlaneWaveSeries(PlaneWaveField):
             padding x shape must be whole.
         max_concentration: As for `lattice_variances`. It does not change the random numbers.
         max_lag: The longest lag that matters, in wavelengths. With a `tolerance`, all by default.
-        tolerance: The covariance error accepted at those lags. By default 0.05.
+        tolerance: The covariance error accepted at those lags. By default 0.02.
         periodic: Says that the repeating model itself is wanted, so nothing is checked.
         origin: Where the grid's first point lies, for `sample_at`.
 

@@ -18,9 +18,9 @@ def test_the_advice_names_a_padding_that_works(capsys):
     report = run(capsys, "--padding 2")
     close(report["covariance_error"], 0.655, atol=0.002)
     assert "--method auto" in report["advice"]
-    assert "--padding 8" in report["advice"]
-    cured = run(capsys, "--padding 8")
-    assert cured["covariance_error"] < 0.05
+    assert "--padding 16" in report["advice"]
+    cured = run(capsys, "--padding 16")
+    assert cured["covariance_error"] < 0.02
     assert "advice" not in cured
 
 

@@ -147,7 +147,7 @@ def test_the_series_speaks_up_at_the_lags_that_matter():
     with warns("max_lag"):
         jf.PlaneWaveSeries(ARRAY, max_lag=1.5)
     jf.PlaneWaveSeries(ARRAY, max_lag=0.75, tolerance=0.1)
-    jf.MimoChannel(*[jf.PlaneWaveSeries(ARRAY, padding=2)] * 2)
+    jf.MimoChannel(*[jf.PlaneWaveSeries(ARRAY, padding=4)] * 2)
 
 
 @pytest.mark.parametrize(
@@ -162,7 +162,7 @@ def test_the_error_that_the_series_measures_is_its_true_one(factor):
 
 def test_a_traced_series_gives_nan_unless_it_has_warned():
     def draw(concentration):
-        end = jf.PlaneWaveSeries(ARRAY, jf.VonMisesFisher([0, 0, 1], concentration), padding=2)
+        end = jf.PlaneWaveSeries(ARRAY, jf.VonMisesFisher([0, 0, 1], concentration), padding=4)
         return jf.MimoChannel(end, end).sample(key())[0, 0]
 
     assert np.isnan(jax.jit(jax.vmap(draw))(np.array([3.0, 400.0]))).tolist() == [False, True]
