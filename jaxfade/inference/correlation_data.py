@@ -13,7 +13,8 @@ from jaxfade.inference.parameters import Scene
 from jaxfade.inference.result import Evidence
 
 # How much the values scatter is not known, so these are sizes that matter and no tests of chance.
-_LARGEST_MISFIT = 0.25
+# The first misfit counts where long lags show that the values are precise; the second anywhere.
+_MISFITS = (0.15, 0.35)
 _CORRELATED = 0.2
 _LARGEST_PLATEAU = 0.1
 
@@ -43,11 +44,13 @@ class CorrelationData(Evidence):
             lengths == 0
         )
         spacing, span = lengths[lengths > 0].min(), lengths.max()
-        # Far lags hold little but the values' own scatter, which averages out of their mean.
         reach = lengths[abs(modelled) > _CORRELATED].max(initial=0)
         near, misses = lengths <= max(2 * reach, 3 * spacing), values - modelled
         misfit, whole = (np.sum((weights * abs(x) ** 2)[near]) ** 0.5 for x in (misses, values))
-        misfits = bool(misfit > _LARGEST_MISFIT * whole)
+        far = lengths > span / 2
+        scatter = np.mean(abs(misses[far]) ** 2)
+        precise = np.mean(abs(misses[near]) ** 2) > 4 * scatter
+        misfits = bool(misfit > _MISFITS[0 if precise else 1] * whole)
         found = limit_findings(subject.model, fixed, spacing, span)
         if misfits:
             found.append(
@@ -57,14 +60,12 @@ class CorrelationData(Evidence):
                     "try a Mixture, another model or another start; or average more snapshots",
                 )
             )
-        far = lengths > max(reach, span / 2)
-        level = np.average(values[far], weights=weights[far]) if far.any() else 0
-        left = np.average(misses[far], weights=weights[far]) if far.any() else 0
-        if min(level.real, left.real) > _LARGEST_PLATEAU:
+        level, left = values[far].mean().real, misses[far].mean().real
+        if min(level, left) > _LARGEST_PLATEAU and left**2 > 0.8 * scatter:
             found.append(
                 Finding(
                     "nonzero_mean",
-                    f"at long lags the values stay above the model by {left.real:.0%} of its power",
+                    f"at long lags the values stay above the model by {left:.0%} of its power",
                     "subtract the samples' mean or trend before correlating them",
                 )
             )

@@ -50,7 +50,9 @@ def _whitened(field: WoldField, rows: Array) -> tuple[Array, Array, Array]:
     return whitening, (rows / jnp.sqrt(unit) - field.stacked_mean()) @ whitening.T, unit
 
 
-def _power_spectrum(stacked: Float[np.ndarray, "k m"], mask: Bool[np.ndarray, "s t"]) -> tuple[np.ndarray, np.ndarray]:
+def _power_spectrum(
+    stacked: Float[np.ndarray, "k m"], mask: Bool[np.ndarray, "s t"]
+) -> tuple[np.ndarray, np.ndarray]:
     """The sums of |Y|^2 and of Y^2 over rows [Re y, Im y], for DFTs Y on a grid of half bins."""
     power, pseudo = (np.zeros([2 * n for n in mask.shape], kind) for kind in (float, complex))
     for block in np.array_split(stacked, -(-len(stacked) // _BLOCK_ROWS)):

@@ -13,11 +13,11 @@ from jaxfade.core import checks
 from jaxfade.core.atomic import PathLike, check_path
 from jaxfade.io.extras import require
 from jaxfade.io.matlab5 import read_matlab_5
+from jaxfade.io.matlab73 import read_matlab_73
 
 MAX_FILE_VALUES = 2**29
 _NUMPY_SIGNATURE = b"\x93NUMPY"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_NOT_NUMBERS = (b"char", b"logical", b"cell")
 _PICKLED = "it holds pickled objects, which are never loaded; save a plain array of numbers"
 Named = Iterator[tuple[str, Any]]
 
@@ -64,29 +64,9 @@ def _matlab_5(path: Path) -> Named:
         yield from read_matlab_5(file, _check_size)
 
 
-def _is_octave_mask(group: Any) -> bool:
-    return "type" in group and group["type"].size == 1 and b"bool" in bytes(group["type"][()])
-
-
 def _matlab_73(path: Path) -> Named:
-    h5py = require("h5py", "io", "reading a MATLAB v7.3 file")
-    with h5py.File(path, "r") as file:
-        names: list[str] = []
-        file.visit(names.append)
-        for name in names:
-            item = file[name]
-            if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.external:
-                continue
-            if item.attrs.get("MATLAB_class") in _NOT_NUMBERS or item.attrs.get("MATLAB_empty"):
-                continue
-            if item.parent.attrs.get("OCTAVE_NEW_FORMAT") and _is_octave_mask(item.parent):
-                continue
-            _check_size(name, item.size)
-            value = np.asarray(item[()])
-            if value.dtype.names == ("real", "imag"):
-                value = value["real"] + 1j * value["imag"]
-            # MATLAB stores columns first, so HDF5 shows the axes reversed. Octave adds a level.
-            yield name.removesuffix("/value").replace("/", "."), value.T
+    require("h5py", "io", "reading a MATLAB v7.3 file")
+    return read_matlab_73(str(path), MAX_FILE_VALUES, _check_size)
 
 
 def _reader(path: PathLike) -> Callable[[Path], Named] | None:

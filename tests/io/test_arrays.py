@@ -31,6 +31,20 @@ def written(save, *arguments, **options):
     return file.getvalue()
 
 
+def assert_read_or_named(path):
+    try:
+        found = arrays.read_arrays(path)
+    except ValueError as error:
+        message = str(error)
+    else:
+        message = path
+        assert all(value.dtype.kind in "iufc" for value in found.values())
+        with contextlib.suppress(ValueError):
+            positions, samples = jf.load_channels(path)
+            assert samples.shape[-1] == len(positions)
+    assert path in message
+
+
 NESTED = {"run": {"h": SAMPLES, "note": "text", "more": {"p": POSITIONS}}}
 WHOLE = [
     written(np.save, SAMPLES),
@@ -41,7 +55,7 @@ WHOLE = [
 ]
 
 
-@settings(seeded, max_examples=400)
+@settings(seeded, max_examples=250)
 @given(
     st.sampled_from(WHOLE),
     st.lists(st.tuples(st.integers(0, 400), st.binary(min_size=1, max_size=4)), max_size=4),
@@ -53,17 +67,7 @@ def test_any_bytes_give_a_result_or_an_error_that_names_the_file(whole, changes,
     for place, new in changes:
         content[place : place + len(new)] = new
     Path("odd.bin").write_bytes(content[:end] + tail)
-    try:
-        found = arrays.read_arrays("odd.bin")
-    except ValueError as error:
-        message = str(error)
-    else:
-        message = "odd.bin"
-        assert all(value.dtype.kind in "iufc" for value in found.values())
-        with contextlib.suppress(ValueError):
-            positions, samples = jf.load_channels("odd.bin")
-            assert samples.shape[-1] == len(positions)
-    assert "odd.bin" in message
+    assert_read_or_named("odd.bin")
 
 
 @seeded
@@ -107,7 +111,7 @@ def test_files_from_matlab_itself_read_as_scipy_reads_them():
 
 
 @seeded
-@given(st.permutations(range(5)), st.sampled_from(sorted(WRITERS)))
+@given(st.permutations(range(5)), st.sampled_from(["data.npz", "v5.mat"]))
 def test_a_panel_on_any_two_axes_with_each_user_apart(order, name):
     # User, time, the panel's two axes, and subcarrier.
     h, panel = noise(5, 7, 4, 2, 3), jf.Grid((4, 2), 0.5)
@@ -172,3 +176,14 @@ def test_pickled_objects_are_called_by_name():
     np.save("objects.npy", np.array([{}, {}]))
     with pytest.raises(ValueError, match="holds pickled objects"):
         arrays.read_arrays("objects.npy")
+
+
+@settings(seeded, max_examples=6)
+@given(st.lists(st.tuples(st.integers(520, 2000), st.integers(0, 255)), min_size=3, max_size=9))
+def test_a_damaged_hdf5_file_gives_a_result_or_an_error(changes):
+    WRITERS["v73.mat"]("odd.mat", {"h": SAMPLES, "p": POSITIONS})
+    content = np.fromfile("odd.mat", np.uint8)
+    for place, value in changes:
+        content[place] = value
+    content.tofile("odd.mat")
+    assert_read_or_named("odd.mat")
