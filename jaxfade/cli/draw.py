@@ -126,7 +126,9 @@ def _field(arguments: Namespace, grid: Grid, factor: Any) -> Any:
 
 def _advice(series: PlaneWaveSeries, error: float) -> str:
     """Names a padding only if it has been measured to be enough."""
-    advice = f"The series is off by {error:.2f} at some lags; --method auto is right at all of them"
+    advice = (
+        f"The series wraps around, and is off by {error:.2f}; --method auto is right at every lag"
+    )
     grid = series.grid
     for padding in _PADDINGS:
         sides = [padding * max(n, 2 * n * d) for n, d in zip(grid.shape, grid.spacing, strict=True)]

@@ -47,6 +47,7 @@ class ContinuousField(Field):
         """
         return run_plan(self._plan_at(positions), key, shape, start)
 
+    @standard_numerics
     def at(self, positions: Float[ArrayLike, "*points d"]) -> "FieldAt":
         """`sample_at` as a field, for `monte_carlo`, `Joint` or a link.
 

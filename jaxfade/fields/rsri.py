@@ -26,6 +26,7 @@ _WHY_HALF_PLANE = (
 )
 
 
+@standard_numerics
 def _offsets(name: str, positions: Any, transmitter: Any) -> checks.Numbers:
     points = checks.points(name, positions)
     if points.shape[-1] != 2:

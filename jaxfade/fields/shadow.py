@@ -282,6 +282,7 @@ class LineOfSightMap(ContinuousField):
         """The same states at any positions. If the probability varies, pass its values there."""
         return run_plan(self._with(probability)._plan_at(positions), key, shape, start)
 
+    @standard_numerics
     def at(
         self, positions: Float[ArrayLike, "*points d"], *, probability: ArrayLike | None = None
     ) -> FieldAt:

@@ -45,8 +45,9 @@ def test_one_slot_outside_the_box_warns_or_gives_nan(name):
     field, track = BOXED[name](), np.array([PAIR[0], [650.0, 0.5]])
     with warns("origin="):
         field.at(track[1])
-    values = jax.jit(jax.vmap(lambda place: field.sample_at(key(), place)))(track)
-    assert np.isnan(values).tolist() == [False, True]
+    with jax.numpy_rank_promotion("raise"):
+        values = jax.jit(jax.vmap(lambda place: field.at(place[None]).sample(key())))(track)
+    assert np.isnan(values).tolist() == [[False], [True]]
 
 
 @pytest.mark.parametrize("name", ["exact", "series", "shadow"])
