@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxfade.channels import ends
-from jaxfade.channels.ends import Limits, Quadrature
+from jaxfade.channels import moments
+from jaxfade.channels.ends import speeds, still
+from jaxfade.channels.moments import Limits, Quadrature
+from jaxfade.channels.near_field import Scatterers
 from jaxfade.channels.plan import Scene
-from jaxfade.channels.profile import Cluster, is_near
-from jaxfade.channels.sources import MAX_VALUES, polarisation_powers, speeds, still
+from jaxfade.channels.profile import Cluster, stack_size, without_repeats
+from jaxfade.channels.sources import MAX_VALUES
 from jaxfade.core import checks
 from jaxfade.core.numerics import compiled, phasor
 from jaxfade.models.ring import Isotropic2D
@@ -47,13 +49,15 @@ def _group_covariance(
         return values[first[axis]] - values[second[axis]] if axis in first else jnp.zeros(())
 
     def of_end(k: int, factor: Any) -> Array:
-        table = ends.moments(factor, pair[k], scene.times, scales, _ENDS[k] not in first, sized[k])
+        table = moments.of_end(
+            factor, pair[k], scene.times, scales, _ENDS[k] not in first, sized[k]
+        )
         return _entries(table, _ENDS[k], first, second)
 
     shared = {
         k: of_end(k, jax.tree.map(lambda values: values[0], stack))
         for k, stack in enumerate(factors)
-        if ends.stack_size(stack) == 1
+        if stack_size(stack) == 1
     }
 
     @jax.checkpoint
@@ -69,7 +73,7 @@ def _group_covariance(
 
     members = (
         {k: stack for k, stack in enumerate(factors) if k not in shared},
-        group.power[:, None, None] * polarisation_powers(group.xpr),
+        group.power[:, None, None] * group._polarisation_powers(),
         group.delay,
     )
     nothing = jnp.zeros_like(of_cluster(jax.tree.map(lambda values: values[0], members)))
@@ -106,8 +110,9 @@ def _covariance(scene: Scene, first: Index, second: Index, rules: tuple[Any, ...
         function: Any = functools.partial(
             _group_covariance, group=group, sized=sized, first=first, second=second
         )
+        near = any(isinstance(end, Scatterers) for end in (group.receive, group.transmit))
         varies = {
-            "time": not group.jakes and (is_near(group.receive) or is_near(group.transmit)),
+            "time": near and scene.moves and not group.jakes,
             "frequency": scene.scales is not None,
         }
         for axis in sorted(varies.keys() - first.keys()):
@@ -124,7 +129,7 @@ def covariance(
     def rules(group: Cluster) -> tuple[Quadrature | None, ...]:
         moves, squint = "time" in first and not group.jakes, scene.scales is not None
         return tuple(
-            ends.quadrature(factors, end.antennas, limits, travel if moves else 0, squint)
+            moments.quadrature(factors, end.antennas, limits, travel if moves else 0, squint)
             for factors, end, travel in zip(
                 (group.receive, group.transmit), scene.pair, travels, strict=True
             )
@@ -138,8 +143,8 @@ def covariance(
         checks.within_limit("the values in one end's covariance", rows**2, MAX_VALUES // 4, advice)
     groups = tuple(
         group._replace(
-            receive=ends.without_repeats(group.receive),
-            transmit=ends.without_repeats(group.transmit),
+            receive=without_repeats(group.receive),
+            transmit=without_repeats(group.transmit),
         )
         for group in scene.groups
     )

@@ -1,42 +1,23 @@
-"""One end of a link: how its elements respond to waves, and their second moments.
+"""One end of a link: how its elements respond to waves.
 
 Responses have axes (polarisation, time, wave, element). An axis that nothing varies along has
 length 1: time for an array that stands still, and polarisation for plain vertical elements.
 """
 
-import functools
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxfade.channels.antennas import Antennas
-from jaxfade.channels.lattice import frame, listed
-from jaxfade.channels.profile import is_near
-from jaxfade.channels.rays import Rays
-from jaxfade.core import checks
-from jaxfade.core.model import rounded_reach
-from jaxfade.core.numerics import (
-    epsilon,
-    nan_unless,
-    normalised,
-    phasor,
-    safe_sqrt,
-    scaled,
-    squared_magnitude,
-)
-from jaxfade.core.pytree import Pytree, is_concrete
-from jaxfade.models.integrated import DEFAULT_MAX_CONCENTRATION
-from jaxfade.models.quadrature import SphereRule
-from jaxfade.models.sphere import PlaneWave
+from jaxfade.channels.kernels import plane_phasors
+from jaxfade.channels.near_field import Scatterers
+from jaxfade.core.numerics import safe_sqrt, scaled
+from jaxfade.core.pytree import Pytree
 
 BLOCK_VALUES = 2**21
 
 Responses = Complex[Array, "pol time waves n"]
-Moments = Complex[Array, "pol time scale n time scale n"]
 
 
 class End(Pytree):
@@ -61,21 +42,16 @@ class End(Pytree):
         """The responses at time 0 to plane waves, with positions stretched by `scale`."""
         antennas, count = self.antennas, len(directions)
         places = antennas._places()[: len(antennas.positions)]
-        phases = phasor(_dot(directions, scale * places))
+        phases = plane_phasors(directions, scale * places)
         table = jnp.moveaxis(fields, -1, 0).reshape(-1, 1, count, *antennas._layout)
         return scaled(phases[:, None], table).reshape(-1, 1, count, antennas.size)
 
     def doppler(self, directions: Float[Array, "waves 3"], times: Array) -> Responses:
         """What motion multiplies those responses by."""
         assert self.velocity is not None
-        return phasor(times[:, None] * _dot(directions, self.velocity[None]).T)[None, :, :, None]
+        return plane_phasors(times[:, None], directions @ self.velocity[:, None])[None, :, :, None]
 
-    def plane(self, directions: Array, fields: Array, times: Array, scale: Any) -> Responses:
-        """The responses to plane waves."""
-        steering = self.steering(directions, fields, scale)
-        return steering if self.velocity is None else steering * self.doppler(directions, times)
-
-    def spherical(self, points: Any, times: Array, scale: Any) -> Responses:
+    def spherical(self, points: Scatterers, times: Array, scale: Any) -> Responses:
         """The responses to `Scatterers`, each weighted by its amplitude."""
         places = self.antennas._places()[None]
         if self.velocity is not None:
@@ -88,174 +64,19 @@ class End(Pytree):
         return scaled(steering[..., None], fields).transpose(3, 1, 0, 2)
 
 
-def _dot(rows: Float[Array, "m 3"], columns: Float[Array, "n 3"]) -> Float[Array, "m n"]:
-    # Written out, so that it fuses with the phasor that follows.
-    return functools.reduce(jnp.add, (rows[:, k, None] * columns[:, k] for k in range(3)))
+Pair = tuple[End, End]
 
 
-class Limits(NamedTuple):
-    """What a quadrature is sized for where lags or concentrations are traced."""
-
-    max_lag: float
-    max_concentration: float
+def speeds(pair: Pair) -> list[Float[Array, ""]]:
+    """The speed of each end that moves, in wavelengths a second."""
+    return [safe_sqrt(end.velocity @ end.velocity) for end in pair if end.velocity is not None]
 
 
-class Quadrature(NamedTuple):
-    """A rule whose x axis lies along the track, and the lags along and across it that it covers."""
-
-    nodes: SphereRule
-    reach: float
-    across: float
-
-
-def aperture(antennas: Antennas) -> float | None:
-    """A bound on the distance between two elements; None if it is traced."""
-    known = checks.peek(antennas.positions)
-    return None if known is None else float(np.linalg.norm(np.ptp(known, axis=0)))
-
-
-def sharpness(factors: Any, traced: float) -> float:
-    """The concentration that resolves a stack of factors, with `traced` for what is hidden."""
-    leaves, structure = jax.tree.flatten(factors)
-    known = [checks.peek(value) for value in leaves]
-    least = DEFAULT_MAX_CONCENTRATION if all(k is not None for k in known) else traced
-    needed = DEFAULT_MAX_CONCENTRATION
-    for row in range(len(leaves[0]) if leaves else 1):
-        member = [x if k is None else k[row] for x, k in zip(leaves, known, strict=True)]
-        needed = max(needed, jax.tree.unflatten(structure, member)._sharpness(least))
-    return 2.0 ** math.ceil(math.log2(needed))
-
-
-def needs_quadrature(factors: Any, antennas: Antennas, squint: bool) -> bool:
-    """Whether these elements' moments must be integrated over a rule."""
-    if factors is None or is_near(factors) or isinstance(factors, Rays | PlaneWave):
-        return False
-    return squint or factors._needs_reach or not antennas._is_plain or antennas.coupling is not None
-
-
-def quadrature(
-    factors: Any, antennas: Antennas, limits: Limits, travel: float | None = 0, squint: bool = False
-) -> Quadrature | None:
-    """The rule that `moments` needs, if any, for a track of `travel` wavelengths."""
-    if not needs_quadrature(factors, antennas, squint):
-        return None
-    span = aperture(antennas)
-    across = limits.max_lag if span is None else rounded_reach(span)
-    if squint:
-        # Stretched by up to a half, an element also moves away from where it is at other scales.
-        offset = 0.0 if span is None else np.linalg.norm(checks.peek(antennas.positions)[0])  # type: ignore[index]
-        across = rounded_reach(2.5 * across + float(offset))
-    reach = across + (limits.max_lag if travel is None else travel and rounded_reach(travel))
-    concentration = sharpness(factors, limits.max_concentration)
-    if antennas.pattern is not None:
-        concentration = max(concentration, 2 ** math.ceil(math.log2(antennas.pattern._sharpness())))
-    tolerance = max(10 * epsilon(), 1e-12)
-    nodes = SphereRule.sized_for(reach, across, concentration, tolerance, factors._covers_sphere)
-    return Quadrature(nodes, reach, across)
-
-
-def _fixed_waves(
-    factor: Any, end: End, times: Array, scales: Array, sized: Quadrature | None
-) -> tuple[Array, Array]:
-    """Directions and powers that integrate the factor over this array and track."""
-    if sized is None:
-        waves = factor._waves(None)
-        return waves.directions, waves.powers
-    rule = sized.nodes.rule()
-    stretched = jax.lax.stop_gradient(scales[:, None, None] * end.antennas.positions)
-    span = jnp.linalg.norm(jnp.ptp(stretched, axis=(0, 1)))
-    covered = span <= sized.across * (1 + 1e-5)
-    if end.velocity is not None:
-        velocity = jax.lax.stop_gradient(end.velocity)
-        covered &= span + jnp.linalg.norm(velocity) * jnp.ptp(times) <= sized.reach * (1 + 1e-5)
-        heading = normalised(jnp.where(jnp.sum(velocity**2) > 0, velocity, 1.0))
-        rule = rule._replace(directions=rule.directions @ frame(heading))
-    directions, powers = listed(factor._waves(rule), rule)
-    return directions, nan_unless(covered, powers)
-
-
-def _gram(
-    responses: Complex[Array, "scale pol time waves n"], powers: Array, averaged: bool
-) -> Moments:
-    weighted = scaled(responses, powers[:, None])
-    if not averaged:
-        return jnp.einsum("fptki,gpukj->ptfiugj", weighted, jnp.conj(responses))
-    total = jnp.einsum("fptki,gpuki->ptfug", weighted, jnp.conj(responses))
-    return total[:, :, :, None, :, :, None] / responses.shape[-1]
+def still(pair: Pair) -> Pair:
+    """Both ends at rest."""
+    return pair[0]._replace(velocity=None), pair[1]._replace(velocity=None)
 
 
 def coupled(antennas: Antennas, values: Complex[Array, "... n"]) -> Complex[Array, "... n"]:
     """What the ports see."""
     return values if antennas.coupling is None else values @ antennas.coupling.T
-
-
-def _summed_moments(
-    end: End, directions: Array, powers: Array, times: Array, scales: Array, averaged: bool
-) -> Moments:
-    @jax.checkpoint
-    def of_block(directions: Array, powers: Array) -> Moments:
-        steer = functools.partial(end.steering, directions, end.fields(directions))
-        responses = coupled(end.antennas, jax.vmap(steer)(scales))
-        if averaged and len(scales) == 1:
-            power = jnp.mean(squared_magnitude(responses), axis=-1, keepdims=True)
-            responses = safe_sqrt(power) + 0j
-        if end.velocity is not None:
-            responses = responses * end.doppler(directions, times - times[0])
-        return _gram(responses, powers, averaged)
-
-    per_wave = len(scales) * end.antennas.size * (1 if end.velocity is None else len(times))
-    steps = -(-len(powers) // max(BLOCK_VALUES // per_wave, 64))
-    if steps == 1:
-        return of_block(directions, powers)
-    extra = -len(powers) % steps
-    blocks = (
-        jnp.pad(directions, ((0, extra), (0, 0)), mode="edge").reshape(steps, -1, 3),
-        jnp.pad(powers, (0, extra)).reshape(steps, -1),
-    )
-    nothing = jnp.zeros_like(of_block(blocks[0][0], blocks[1][0]))
-    return jax.lax.scan(lambda total, block: (total + of_block(*block), None), nothing, blocks)[0]
-
-
-def _closed_moments(factor: Any, end: End, times: Array, averaged: bool) -> Moments:
-    places = end.antennas.positions[: 1 if averaged else None]
-    lags = (places[:, None] - places)[None, :, None]
-    if end.velocity is not None:
-        lags = lags + (times[:, None] - times)[:, None, :, None, None] * end.velocity
-    return factor._correlation(lags)[None, :, None, :, :, None]
-
-
-def moments(
-    factor: Any, end: End, times: Array, scales: Array, averaged: bool, sized: Quadrature | None
-) -> Moments:
-    """E[a conj(a')] of the ports' responses to each polarisation, at all times and scales.
-
-    If `averaged`, an element is paired only with itself, and the mean over elements is taken.
-    """
-    antennas = end.antennas
-    if factor is None:
-        if antennas.coupling is None and averaged:
-            return jnp.ones((1,) * 7) + 0j
-        white = coupled(antennas, jnp.eye(antennas.size) + 0j)
-        return _gram(white[None, None, None], jnp.ones(antennas.size), averaged)
-    if is_near(factor):
-        responses = coupled(antennas, jax.vmap(lambda s: end.spherical(factor, times, s))(scales))
-        return _gram(responses, jnp.ones(responses.shape[-2]), averaged)
-    if sized is None and not isinstance(factor, Rays | PlaneWave):
-        return _closed_moments(factor, end, times, averaged)
-    directions, powers = _fixed_waves(factor, end, times, scales, sized)
-    return _summed_moments(end, directions, powers, times, scales, averaged)
-
-
-def without_repeats(factors: Any) -> Any:
-    """A stack of factors, cut to its first if they are known to be all the same."""
-    if not is_concrete(factors):
-        return factors
-    known = jax.tree.map(np.asarray, factors)
-    if any((values != values[:1]).any() for values in jax.tree.leaves(known)):
-        return factors
-    return jax.tree.map(lambda values: jax.device_put(values[:1]), known)
-
-
-def stack_size(factors: Any) -> int:
-    """The length of a stack of factors, which is 1 if they have no parameters."""
-    return max((len(values) for values in jax.tree.leaves(factors)), default=1)

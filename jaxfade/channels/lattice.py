@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxfade.channels.kernels import fast_phasor
 from jaxfade.core import checks
-from jaxfade.core.numerics import nan_unless, normalised, phasor, safe_sqrt
+from jaxfade.core.numerics import nan_unless, normalised, safe_sqrt
 from jaxfade.models.mixture import Mixture
 from jaxfade.models.patterns import Patterned
 from jaxfade.models.quadrature import RING_ORDER, Rule, SphereRule, Waves, gauss_legendre
@@ -58,7 +59,7 @@ def listed(waves: Waves, rule: Rule) -> WaveList:
 
 def _round_axis(drop: Array, turns: Array) -> Float[Array, "waves 3"]:
     """Unit vectors whose first component is 1 - drop."""
-    radius, turn = safe_sqrt(drop * (2 - drop)), phasor(turns)
+    radius, turn = safe_sqrt(drop * (2 - drop)), fast_phasor(turns)
     return jnp.stack([1 - drop, radius * turn.real, radius * turn.imag], axis=-1)
 
 
@@ -82,12 +83,12 @@ def _ring_waves(factor: RingFactor, share: Array) -> WaveList:
     squeeze = jnp.sqrt(
         (mass @ jnp.sin(width * nodes / 2) ** 2) / (mass @ jnp.cos(width * nodes / 2) ** 2)
     )
-    half = jnp.pi * (share - 0.5)
-    along, aside = jnp.cos(half), squeeze * jnp.sin(half)
+    half = fast_phasor((share - 0.5) / 2)
+    along, aside = half.real, squeeze * half.imag
     offset = 2 * jnp.arctan2(aside, along)
     powers = factor._density(abs(offset)) / (along**2 + aside**2)
-    azimuth = peak + offset
-    directions = jnp.stack([jnp.cos(azimuth), jnp.sin(azimuth), jnp.zeros_like(azimuth)], axis=-1)
+    heading = fast_phasor((peak + offset) / (2 * jnp.pi))
+    directions = jnp.stack([heading.real, heading.imag, jnp.zeros_like(offset)], axis=-1)
     return directions, powers / jnp.sum(powers)
 
 

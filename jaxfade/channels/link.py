@@ -9,14 +9,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxfade.channels import axes as given
-from jaxfade.channels import ends
+from jaxfade.channels import moments
 from jaxfade.channels.antennas import Antennas, as_antennas
 from jaxfade.channels.covariance import covariance
 from jaxfade.channels.impulse import Paths, Taps
+from jaxfade.channels.near_field import Scatterers
 from jaxfade.channels.plan import ChannelPlan, Scene, mean_of, scene_of
-from jaxfade.channels.profile import Cluster, Profile, as_profile, is_near, rows_of
+from jaxfade.channels.profile import Cluster, Profile, as_profile, rows_of
+from jaxfade.channels.ray_source import has_rays, ray_source
 from jaxfade.channels.sionna import realisations, sionna_layout
-from jaxfade.channels.sources import MAX_VALUES, Source, source_of
+from jaxfade.channels.sources import MAX_VALUES, Source, kronecker_source
 from jaxfade.core import checks
 from jaxfade.core.field import Field
 from jaxfade.core.grid import SPEED_OF_LIGHT, Grid
@@ -299,29 +301,31 @@ class Channel(Field):
                     "patterns, slants, a rotation or squint, nor with a velocity unless "
                     "jakes=True; give it a factor"
                 )
-            for row in range(len(group.power)) if is_near(factors) else ():
+            for row in range(len(group.power)) if isinstance(factors, Scatterers) else ():
                 rows_of(factors, row)._check_places(antennas._places())
 
-    def _traced_limits(self, max_lag: float | None, max_concentration: float | None) -> ends.Limits:
+    def _traced_limits(
+        self, max_lag: float | None, max_concentration: float | None
+    ) -> moments.Limits:
         """The limits given, or ones that hold for this link once it is traced."""
         if max_lag is None:
-            widest = max(ends.aperture(end) or 0 for end in (self.receive, self.transmit))
+            widest = max(moments.aperture(end) or 0 for end in (self.receive, self.transmit))
             max_lag = 2.0 ** math.ceil(math.log2(max(1.25 * widest, DEFAULT_MAX_LAG)))
         if max_concentration is None:
             needed = [
-                ends.sharpness(factors, DEFAULT_MAX_CONCENTRATION)
+                moments.sharpness(factors, DEFAULT_MAX_CONCENTRATION)
                 for _, factors, antennas, _ in self._placed()
-                if ends.needs_quadrature(factors, antennas, self.squint)
+                if moments.needs_quadrature(factors, antennas, self.squint)
             ]
             max_concentration = max(needed, default=DEFAULT_MAX_CONCENTRATION)
-        return ends.Limits(
+        return moments.Limits(
             checks.setting("max_lag", max_lag, above=0),
             checks.setting("max_concentration", max_concentration, above=0),
         )
 
     @property
-    def _limits(self) -> ends.Limits:
-        return ends.Limits(self.max_lag, self.max_concentration)
+    def _limits(self) -> moments.Limits:
+        return moments.Limits(self.max_lag, self.max_concentration)
 
     def _sharing_sources(self, link: Self) -> Self:
         slot = f"_sources_{real_dtype()}"
@@ -332,7 +336,12 @@ class Channel(Field):
     def _plan_of(self, scene: Scene, mixing: Array, outputs: int | None) -> ChannelPlan:
         def sources() -> tuple[Source, ...]:
             options = self.squint, self.waves, self._limits
-            return tuple(source_of(group, scene.pair, *options) for group in scene.groups)
+            return tuple(
+                ray_source(group, scene.pair)
+                if has_rays(group)
+                else kronecker_source(group, scene.pair, *options)
+                for group in scene.groups
+            )
 
         shape = self._shape_with(outputs)
         self._check_size(shape)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxfade.channels import axes
 from jaxfade.channels.ends import BLOCK_VALUES, End, coupled
+from jaxfade.channels.kernels import product
 from jaxfade.channels.profile import Cluster
 from jaxfade.channels.sources import Source
 from jaxfade.core.field import Plan
@@ -171,7 +172,8 @@ class ChannelPlan(Plan):
 def _mixed(mixing: Array, gains: Complex[Array, "clusters time nr nt"]) -> Array:
     if mixing.ndim == 1:
         return gains[mixing].swapaxes(0, 1)
-    return jnp.einsum("fc,ctij->tfij", mixing, gains)
+    mixed = product(mixing, gains.reshape(len(gains), -1))
+    return mixed.reshape(-1, *gains.shape[1:]).swapaxes(0, 1)
 
 
 @compiled()

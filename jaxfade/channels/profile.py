@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxfade.channels.near_field import Scatterers
 from jaxfade.core import checks
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import compiled, nan_unless, safe_sqrt
@@ -20,18 +21,13 @@ MAX_DELAY = 1e-2
 MAX_CLUSTERS = 2**14
 
 
-def is_near(end: Any) -> bool:
-    """Whether an end of a cluster is made of points, whose waves are spherical."""
-    return hasattr(end, "_steering")
-
-
 def _check_end(name: str, end: Any, specular: bool) -> None:
-    if not (end is None or is_near(end) or (isinstance(end, Model) and end._is_spectral)):
+    if not (isinstance(end, Scatterers | None) or (isinstance(end, Model) and end._is_spectral)):
         raise TypeError(
             f"{name} must be a spectral factor, such as Isotropic() or VonMisesFisher(...), or "
             f"Scatterers, or None for independent elements; got {type(end).__name__}"
         )
-    is_point = is_near(end) and end.positions.shape[-2] == 1
+    is_point = isinstance(end, Scatterers) and end.positions.shape[-2] == 1
     if specular and not (isinstance(end, PlaneWave) or is_point):
         raise ValueError(
             f"a specular cluster is one ray, so {name} must be a PlaneWave or Scatterers with one "
@@ -103,6 +99,10 @@ class Cluster(Pytree):
             jakes=checks.flag("jakes", jakes),
         )
 
+    def _polarisation_powers(self) -> Float[Array, "... 2 2"]:
+        """From each polarisation to each, along the zenith and azimuth unit vectors."""
+        return jnp.where(np.eye(2, dtype=bool), 1.0, 1 / self.xpr[..., None, None])
+
     def _swapped(self) -> Self:
         return self._replace(receive=self.transmit, transmit=self.receive)
 
@@ -121,6 +121,21 @@ def rows_of(tree: PyTree, rows: Any) -> PyTree:
     return jax.tree.map(
         lambda x: checks.on_device(np.asarray(x)[rows]) if is_concrete(x) else x[rows], tree
     )
+
+
+def without_repeats(factors: Any) -> Any:
+    """A stack of factors, cut to its first if they are known to be all the same."""
+    if not is_concrete(factors):
+        return factors
+    known = jax.tree.map(np.asarray, factors)
+    if any((values != values[:1]).any() for values in jax.tree.leaves(known)):
+        return factors
+    return rows_of(known, slice(1))
+
+
+def stack_size(factors: Any) -> int:
+    """The length of a stack of factors, which is 1 if they have no parameters."""
+    return max((len(values) for values in jax.tree.leaves(factors)), default=1)
 
 
 class Profile(Pytree):
