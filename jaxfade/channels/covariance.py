@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxfade.channels import moments
-from jaxfade.channels.ends import speeds, still
+from jaxfade.channels.ends import ENDS, speeds, still
 from jaxfade.channels.moments import Limits, Quadrature
 from jaxfade.channels.near_field import Scatterers
 from jaxfade.channels.plan import Scene
@@ -21,8 +21,6 @@ from jaxfade.models.ring import Isotropic2D
 
 # An index array for each axis that is kept. The others are averaged over.
 Index = Mapping[str, Int[Array, "..."]]
-
-_ENDS = ("receive", "transmit")
 
 
 def _entries(table: Array, end: str, first: Index, second: Index) -> Complex[Array, "... pol"]:
@@ -49,10 +47,8 @@ def _group_covariance(
         return values[first[axis]] - values[second[axis]] if axis in first else jnp.zeros(())
 
     def of_end(k: int, factor: Any) -> Array:
-        table = moments.of_end(
-            factor, pair[k], scene.times, scales, _ENDS[k] not in first, sized[k]
-        )
-        return _entries(table, _ENDS[k], first, second)
+        table = moments.of_end(factor, pair[k], scene.times, scales, ENDS[k] not in first, sized[k])
+        return _entries(table, ENDS[k], first, second)
 
     shared = {
         k: of_end(k, jax.tree.map(lambda values: values[0], stack))
@@ -127,15 +123,17 @@ def covariance(
     """The covariance of the entries at two sets of indices, given how far each end travels."""
 
     def rules(group: Cluster) -> tuple[Quadrature | None, ...]:
-        moves, squint = "time" in first and not group.jakes, scene.scales is not None
+        if group.specular:
+            return ()
+        moves = "time" in first and not group.jakes
         return tuple(
-            moments.quadrature(factors, end.antennas, limits, travel if moves else 0, squint)
+            moments.quadrature(factors, end.antennas, limits, travel if moves else 0, scene.scales)
             for factors, end, travel in zip(
                 (group.receive, group.transmit), scene.pair, travels, strict=True
             )
         )
 
-    for name, end in zip(_ENDS, scene.pair, strict=True):
+    for name, end in zip(ENDS, scene.pair, strict=True):
         rows = end.antennas.size if name in first else 1
         rows *= len(scene.times) if "time" in first and end.velocity is not None else 1
         rows *= len(scene.scales) if "frequency" in first and scene.scales is not None else 1

@@ -16,6 +16,7 @@ from jaxfade.core.numerics import safe_sqrt, scaled
 from jaxfade.core.pytree import Pytree
 
 BLOCK_VALUES = 2**21
+ENDS = ("receive", "transmit")
 
 Responses = Complex[Array, "pol time waves n"]
 

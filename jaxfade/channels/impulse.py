@@ -95,22 +95,7 @@ def _covered_delay(link: Any, max_delay: float | None) -> float:
 
 
 class Taps(Field):
-    """A link as a filter at a sample rate W, drawn as (..., T, lags, Nr, Nt).
-
-    h_l(t) = sum of a_n(t) g(l - W delay_n), where g is a sinc under a Kaiser window. The sum of
-    h_l exp(-2 pi i f l / W) is then the link's response, to 1e-4 of each path, across `bandwidth`.
-    `Channel.taps` gives it.
-
-    Args:
-        link: A `Channel`.
-        sample_rate: W, in hertz.
-        bandwidth: In hertz, centred on the carrier: by default 0.9 W, and at most 0.99 W. The taps
-            reach 3.2 / (1 - bandwidth / W) samples to either side of the delays.
-        lags: The first and last l of a plain truncated sinc, as Sionna has, in place of the window.
-            That follows the response only roughly.
-        max_delay: In seconds. It sets the number of taps where the delays are traced, and longer
-            ones give NaN.
-    """
+    """A link as a filter, drawn as (..., T, lags, Nr, Nt). `Channel.taps` gives it."""
 
     link: Any
     sample_rate: float = static()
@@ -123,10 +108,9 @@ class Taps(Field):
         self,
         link: Any,
         sample_rate: float,
-        *,
-        bandwidth: float | None = None,
-        lags: tuple[int, int] | None = None,
-        max_delay: float | None = None,
+        bandwidth: float | None,
+        lags: tuple[int, int] | None,
+        max_delay: float | None,
     ) -> None:
         _refuse_squint(link, "taps")
         rate = checks.setting("sample_rate (in hertz)", sample_rate, minimum=1e3)

@@ -8,27 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxfade.channels import axes as given
-from jaxfade.channels import moments
+from jaxfade.channels import arguments
 from jaxfade.channels.antennas import Antennas, as_antennas
 from jaxfade.channels.covariance import covariance
+from jaxfade.channels.ends import ENDS
 from jaxfade.channels.impulse import Paths, Taps
-from jaxfade.channels.near_field import Scatterers
+from jaxfade.channels.moments import Limits
 from jaxfade.channels.plan import ChannelPlan, Scene, mean_of, scene_of
-from jaxfade.channels.profile import Cluster, Profile, as_profile, rows_of
+from jaxfade.channels.profile import Cluster, Profile, as_profile
 from jaxfade.channels.ray_source import has_rays, ray_source
 from jaxfade.channels.sionna import realisations, sionna_layout
 from jaxfade.channels.sources import MAX_VALUES, Source, kronecker_source
 from jaxfade.core import checks
 from jaxfade.core.field import Field
-from jaxfade.core.grid import SPEED_OF_LIGHT, Grid
+from jaxfade.core.grid import Grid
 from jaxfade.core.model import MAX_DENSE_POINTS
 from jaxfade.core.numerics import adjoint, compiled, real_dtype, standard_numerics
 from jaxfade.core.pytree import is_concrete, static
-from jaxfade.core.warn import warn
-from jaxfade.models.integrated import DEFAULT_MAX_CONCENTRATION, DEFAULT_MAX_LAG
 
-_ENDS = ("receive", "transmit")
 _MAX_WAVES = 2**20
 
 Velocity = Float[ArrayLike, "3"] | Sequence[Any] | None
@@ -56,8 +53,8 @@ class Channel(Field):
         transmit_velocity: Likewise.
         squint: Stretch the arrays by 1 + f / carrier at each frequency.
         waves: The waves a cluster at an end that moves or squints, unless its factor fixes them.
-            By default 256, or 16 an element if that is more. The covariance is exact at any
-            number. Averages along one realisation are good to about 1 / sqrt(waves).
+            By default 256, or 16 an element if that is more; 128 for a TDL tap. The covariance is
+            exact at any number. Averages along one realisation are good to 1 / sqrt(waves).
         max_lag: The widest traced array and the longest traced track, in wavelengths, where a
             covariance needs a quadrature. By default 16, or more for wide arrays. Beyond it, NaN.
         max_concentration: Likewise the largest traced concentration, by default 256 or that of
@@ -108,35 +105,30 @@ class Channel(Field):
         max_lag: float | None = None,
         max_concentration: float | None = None,
     ) -> None:
-        centre = given.carrier_of(carrier)
+        centre = arguments.carrier_of(carrier)
         super().__init__(
             receive=as_antennas(receive, "receive"),
             transmit=as_antennas(transmit, "transmit"),
             profile=as_profile(profile),
-            frequencies=given.frequencies_of(frequencies, centre),
-            times=given.times_of(times, centre),
+            frequencies=arguments.frequencies_of(frequencies, centre),
+            times=arguments.times_of(times, centre),
             carrier=centre,
-            receive_velocity=given.velocity_of("receive_velocity", receive_velocity),
-            transmit_velocity=given.velocity_of("transmit_velocity", transmit_velocity),
+            receive_velocity=arguments.velocity_of("receive_velocity", receive_velocity),
+            transmit_velocity=arguments.velocity_of("transmit_velocity", transmit_velocity),
             elapsed=checks.on_device(np.zeros(())),
             squint=checks.flag("squint", squint),
             waves=None if waves is None else checks.whole_number("waves", waves, 16, _MAX_WAVES),
         )
-        if squint and (frequencies is None or carrier is None):
-            raise ValueError("squint needs frequencies and a carrier")
-        if times is not None and receive_velocity is None and transmit_velocity is None:
-            warn("nothing moves, so all times are alike; give a receive_velocity, even of zeros")
-        self._check_size(self.shape)
-        self._check_travel()
-        self._check_ends()
-        vars(self).update(self._traced_limits(max_lag, max_concentration)._asdict())
+        arguments.check_size(self.shape)
+        arguments.check_together(self)
+        vars(self).update(arguments.traced_limits(self, max_lag, max_concentration)._asdict())
         self._prepare()
 
     @property
     def axes(self) -> tuple[str, ...]:
         """A realisation's axes: "time" and "frequency" if given, "receive" and "transmit"."""
         present = {"time": self.times, "frequency": self.frequencies}
-        return (*(name for name, values in present.items() if values is not None), *_ENDS)
+        return (*(name for name, values in present.items() if values is not None), *ENDS)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -171,8 +163,7 @@ class Channel(Field):
         rows, advice = math.prod(sizes), "name fewer axes, as in covariance('frequency')"
         checks.within_limit("the covariance's rows", rows, MAX_DENSE_POINTS, advice)
         grids = np.indices(sizes * 2, np.int32, sparse=True)
-        first, second = (dict(zip(names, grids[k:], strict=False)) for k in (0, len(names)))
-        matrix = self._entries(first, second).reshape(rows, rows)
+        matrix = self._entries(names, grids[: len(names)], grids[len(names) :]).reshape(rows, rows)
         if checks.flag("about_mean", about_mean):
             return matrix
         return matrix + _outer_mean(self.mean(), places)
@@ -198,7 +189,7 @@ class Channel(Field):
         known = is_concrete((step, self.elapsed))
         elapsed = np.add(self.elapsed, step) if known else self.elapsed + step
         moved = self._replace(elapsed=checks.on_device(elapsed))
-        moved._check_travel()
+        arguments.check_travel(moved)
         return self._sharing_sources(moved)
 
     def reversed(self) -> Self:
@@ -220,112 +211,63 @@ class Channel(Field):
         """
         return Paths(self)
 
-    def taps(self, sample_rate: float, **options: Any) -> Taps:
+    def taps(
+        self,
+        sample_rate: float,
+        *,
+        bandwidth: float | None = None,
+        lags: tuple[int, int] | None = None,
+        max_delay: float | None = None,
+    ) -> Taps:
         """The field of filter taps (..., T, lags, Nr, Nt) at a sample rate in hertz.
 
         With the same key their transform is this link's response. It has `.lags`, and `.apply`
-        passes a signal through them. See `Taps` for `bandwidth`, `lags` and `max_delay`.
+        passes a signal through them. Tap l is the sum of a_n(t) g(l - sample_rate x delay_n), where
+        g is a sinc under a Kaiser window.
+
+        Args:
+            sample_rate: W, in hertz.
+            bandwidth: The band in hertz, centred on the carrier, across which each path is right
+                to 1e-4. By default 0.9 W, and at most 0.99 W. The taps reach
+                3.2 / (1 - bandwidth / W) samples to either side of the delays.
+            lags: The first and last l of a plain truncated sinc, as Sionna has, in place of the
+                window. That follows the response only roughly.
+            max_delay: In seconds. It sets the number of taps where the delays are traced, and
+                longer ones give NaN.
         """
-        return Taps(self, sample_rate, **options)
+        return Taps(self, sample_rate, bandwidth, lags, max_delay)
 
     def to_sionna(self, h: Complex[ArrayLike, "..."]) -> Complex[Array, "batch 1 nr 1 nt t f"]:
         """Realisations as Sionna holds an OFDM channel: (batch, 1, Nr, 1, Nt, T, F)."""
         outputs = 1 if self.frequencies is None else len(self.frequencies)
         return sionna_layout(realisations("h", h, self.shape), self._full_shape(outputs))
 
+    @standard_numerics
     def _covariance_at(self, first: Sequence[Any], second: Sequence[Any]) -> Complex[Array, "..."]:
         """Entries of the covariance, at broadcastable index arrays for each of `axes`."""
-        return self._entries(
-            *(
-                dict(zip(self.axes, map(jnp.asarray, index), strict=True))
-                for index in (first, second)
-            )
-        )
+        return self._entries(self.axes, [*map(jnp.asarray, first)], [*map(jnp.asarray, second)])
 
-    def _entries(self, first: dict[str, Any], second: dict[str, Any]) -> Complex[Array, "..."]:
-        travels = self._travels(np.ptp)
+    def _entries(self, names: Sequence[str], first: Any, second: Any) -> Complex[Array, "..."]:
+        travels = arguments.travels(self, np.ptp)
         if self.profile.swapped:
-            other, travels = dict(zip(_ENDS, _ENDS[::-1], strict=True)), travels[::-1]
-            first, second = ({other.get(n, n): v for n, v in x.items()} for x in (first, second))
-        return covariance(scene_of(self), first, second, travels, self._limits)
+            other = dict(zip(ENDS, ENDS[::-1], strict=True))
+            names, travels = [other.get(name, name) for name in names], travels[::-1]
+        rows, columns = (dict(zip(names, index, strict=True)) for index in (first, second))
+        return covariance(scene_of(self), rows, columns, travels, self._limits)
 
     def _full_shape(self, outputs: int) -> tuple[int, int, int, int]:
         instants = 1 if self.times is None else self.times.shape[-1]
         return instants, outputs, self.receive.size, self.transmit.size
 
     def _shape_with(self, outputs: int | None) -> tuple[int, ...]:
-        return self._full_shape(outputs or 1)[: self.times is not None] + (
-            *([] if outputs is None else [outputs]),
-            self.receive.size,
-            self.transmit.size,
-        )
-
-    def _check_size(self, shape: tuple[int, ...]) -> None:
-        advice = "draw a slot at a time with later(), or fewer frequencies at a time"
-        checks.within_limit("the values in one realisation", math.prod(shape), MAX_VALUES, advice)
-
-    def _travels(self, extent: Any) -> list[float | None]:
-        """Each end's wavelengths of travel in `extent(times)` seconds; None where it is traced."""
-
-        def travel(velocity: Array | None) -> float | None:
-            if velocity is None or self.times is None:
-                return 0.0
-            known = checks.snapshot((velocity, self.carrier, self.times, self.elapsed))
-            if known is None:
-                return None
-            rate = np.linalg.norm(known[0]) * known[1] / SPEED_OF_LIGHT
-            return float(rate * extent(known[2] + np.float64(known[3])))
-
-        return [travel(self.receive_velocity), travel(self.transmit_velocity)]
-
-    def _check_travel(self) -> None:
-        checks.within_limit(
-            "the wavelengths travelled from time 0",
-            max(travel or 0 for travel in self._travels(lambda times: np.abs(times).max())),
-            int(given.max_travel()),
-            "check that times are in seconds and count from 0, or turn on 64 bits with "
-            "jax.config.update('jax_enable_x64', True)",
-        )
-
-    def _placed(self) -> list[tuple[str, Any, Antennas, Cluster]]:
-        """Each end of each stack of clusters, with its name and array."""
-        groups = [g._swapped() if self.profile.swapped else g for g in self.profile.groups]
-        return [(n, getattr(g, n), getattr(self, n), g) for g in groups for n in _ENDS]
-
-    def _check_ends(self) -> None:
-        for name, factors, antennas, group in self._placed():
-            moves = getattr(self, f"{name}_velocity") is not None and not group.jakes
-            if factors is None and (moves or self.squint or not antennas._is_plain):
-                raise ValueError(
-                    f"a cluster with {name}=None has no directions there, so it cannot go with "
-                    "patterns, slants, a rotation or squint, nor with a velocity unless "
-                    "jakes=True; give it a factor"
-                )
-            for row in range(len(group.power)) if isinstance(factors, Scatterers) else ():
-                rows_of(factors, row)._check_places(antennas._places())
-
-    def _traced_limits(
-        self, max_lag: float | None, max_concentration: float | None
-    ) -> moments.Limits:
-        """The limits given, or ones that hold for this link once it is traced."""
-        if max_lag is None:
-            widest = max(moments.aperture(end) or 0 for end in (self.receive, self.transmit))
-            max_lag = 2.0 ** math.ceil(math.log2(max(1.25 * widest, DEFAULT_MAX_LAG)))
-        if max_concentration is None:
-            needed = [
-                moments.sharpness(factors, DEFAULT_MAX_CONCENTRATION)
-                for _, factors, antennas, _ in self._placed()
-                if moments.needs_quadrature(factors, antennas, self.squint)
-            ]
-            max_concentration = max(needed, default=DEFAULT_MAX_CONCENTRATION)
-        return moments.Limits(
-            checks.setting("max_lag", max_lag, above=0),
-            checks.setting("max_concentration", max_concentration, above=0),
-        )
+        """The shape of a realisation that has this many frequencies, paths or taps, if any."""
+        instants = None if self.times is None else self.times.shape[-1]
+        sizes = instants, outputs, self.receive.size, self.transmit.size
+        return tuple(size for size in sizes if size is not None)
 
     @property
-    def _limits(self) -> moments.Limits:
-        return moments.Limits(self.max_lag, self.max_concentration)
+    def _limits(self) -> Limits:
+        return Limits(self.max_lag, self.max_concentration)
 
     def _sharing_sources(self, link: Self) -> Self:
         slot = f"_sources_{real_dtype()}"
@@ -344,7 +286,7 @@ class Channel(Field):
             )
 
         shape = self._shape_with(outputs)
-        self._check_size(shape)
+        arguments.check_size(shape)
         plan = ChannelPlan(
             scene=scene,
             sources=self._cached("sources", sources),
@@ -360,9 +302,8 @@ class Channel(Field):
 
     def _make_plan(self) -> ChannelPlan:
         scene = scene_of(self)
-        return self._plan_of(
-            scene, scene.turns(), None if self.frequencies is None else len(scene.frequencies)
-        )
+        outputs = None if self.frequencies is None else len(scene.frequencies)
+        return self._plan_of(scene, scene.turns(), outputs)
 
 
 @compiled("places")

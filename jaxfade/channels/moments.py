@@ -46,10 +46,12 @@ class Quadrature(NamedTuple):
     across: float
 
 
-def aperture(antennas: Antennas) -> float | None:
-    """A bound on the distance between two elements; None if it is traced."""
+def aperture(antennas: Antennas, scales: tuple[float, ...] = (1.0,)) -> float | None:
+    """A bound on the distance between two elements at any of these scales; None if it is traced."""
     known = checks.peek(antennas.positions)
-    return None if known is None else float(np.linalg.norm(np.ptp(known, axis=0)))
+    if known is None:
+        return None
+    return float(np.linalg.norm(np.ptp(np.multiply.outer(scales, known), axis=(0, 1))))
 
 
 def sharpness(factors: Any, traced: float) -> float:
@@ -72,21 +74,22 @@ def needs_quadrature(factors: Any, antennas: Antennas, squint: bool) -> bool:
 
 
 def quadrature(
-    factors: Any, antennas: Antennas, limits: Limits, travel: float | None = 0, squint: bool = False
+    factors: Any,
+    antennas: Antennas,
+    limits: Limits,
+    travel: float | None = 0,
+    scales: Array | None = None,
 ) -> Quadrature | None:
     """The rule that `of_end` needs, if any, for a track of `travel` wavelengths."""
-    if not needs_quadrature(factors, antennas, squint):
+    if not needs_quadrature(factors, antennas, scales is not None):
         return None
-    span = aperture(antennas)
+    known = np.ones(1) if scales is None else checks.peek(scales)
+    span = aperture(antennas, (0.5, 1.5) if known is None else (known.min(), known.max()))
     across = limits.max_lag if span is None else rounded_reach(span)
-    if squint:
-        # Stretched by up to a half, an element also moves away from where it is at other scales.
-        offset = 0.0 if span is None else np.linalg.norm(checks.peek(antennas.positions)[0])  # type: ignore[index]
-        across = rounded_reach(2.5 * across + float(offset))
     reach = across + (limits.max_lag if travel is None else travel and rounded_reach(travel))
     concentration = sharpness(factors, limits.max_concentration)
     if antennas.pattern is not None:
-        concentration = max(concentration, 2 ** math.ceil(math.log2(antennas.pattern._sharpness())))
+        concentration = max(concentration, rounded_reach(antennas.pattern._sharpness()))
     tolerance = max(10 * epsilon(), 1e-12)
     nodes = SphereRule.sized_for(reach, across, concentration, tolerance, factors._covers_sphere)
     return Quadrature(nodes, reach, across)

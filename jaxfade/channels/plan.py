@@ -1,5 +1,6 @@
 """From the clusters' gains to a response, a set of paths or taps."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxfade.channels import axes
-from jaxfade.channels.ends import BLOCK_VALUES, End, coupled
+from jaxfade.channels import arguments
+from jaxfade.channels.ends import BLOCK_VALUES, End, Pair, coupled
 from jaxfade.channels.kernels import product
 from jaxfade.channels.profile import Cluster
 from jaxfade.channels.sources import Source
@@ -23,7 +24,7 @@ from jaxfade.core.stream import Stream
 class Scene(Pytree):
     """A link in the direction in which it is drawn, with NaN powers if anything is out of range."""
 
-    pair: tuple[End, End]
+    pair: Pair
     groups: tuple[Cluster, ...]
     times: Float[Array, " time"]
     frequencies: Float[Array, " frequency"]
@@ -46,10 +47,10 @@ class Scene(Pytree):
 
 @compiled()
 def _in_wavelengths(link: Any) -> tuple[Any, ...]:
-    carrier = jnp.asarray(axes.LEAST_CARRIER) if link.carrier is None else link.carrier
+    carrier = jnp.asarray(arguments.LEAST_CARRIER) if link.carrier is None else link.carrier
     times = jnp.zeros(1) if link.times is None else link.times + link.elapsed
     frequencies = jnp.zeros(1) if link.frequencies is None else link.frequencies
-    valid = carrier >= axes.LEAST_CARRIER
+    valid = carrier >= arguments.LEAST_CARRIER
     if link.carrier is not None:
         valid &= jnp.all(abs(frequencies) <= carrier / 2)
     velocities = jax.tree.map(
@@ -57,7 +58,9 @@ def _in_wavelengths(link: Any) -> tuple[Any, ...]:
         (link.receive_velocity, link.transmit_velocity),
     )
     for velocity in jax.tree.leaves(velocities):
-        valid &= jnp.linalg.norm(velocity) * jnp.max(abs(times)) <= axes.max_travel() * (1 + 1e-6)
+        valid &= jnp.linalg.norm(velocity) * jnp.max(abs(times)) <= arguments.max_travel() * (
+            1 + 1e-6
+        )
     groups = link.profile._normalised()
     valid &= jnp.isfinite(sum(jnp.sum(group.delay) for group in groups))
     weights = [(nan_unless(valid, group.power), group.delay) for group in groups]
@@ -141,11 +144,7 @@ class ChannelPlan(Plan):
         """What this noise gives, with one vector for each source."""
         times = self.scene.times if self.scene.moves else self.scene.times[:1]
 
-        def at(some: Float[Array, " block"]) -> Complex[Array, "block outputs nr nt"]:
-            values = self._outputs(noises, some)
-            return jnp.broadcast_to(values, (len(some), *values.shape[1:]))
-
-        values = map_in_blocks(at, times, self._instants)
+        values = map_in_blocks(functools.partial(self._outputs, noises), times, self._instants)
         shape = (len(self.scene.times), *values.shape[1:])
         return jnp.broadcast_to(values, shape).reshape(self.shape)
 

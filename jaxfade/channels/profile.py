@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxfade.channels.near_field import Scatterers
-from jaxfade.core import checks
+from jaxfade.core import checks, units
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import compiled, nan_unless, safe_sqrt
 from jaxfade.core.pytree import Domain, Pytree, is_concrete, leaf, static
@@ -35,12 +35,11 @@ def _check_end(name: str, end: Any, specular: bool) -> None:
         )
 
 
-def _xpr(value: ArrayLike) -> Float[Array, ""]:
-    ratio = checks.numbers("xpr", value)
+def _xpr(ratio: checks.Numbers) -> Float[Array, ""]:
     known = checks.peek(ratio)
     if known is not None and known.shape == () and known == math.inf:
         return checks.on_device(ratio)
-    return checks.parameter("xpr (linear, not in dB)", ratio, above=0)
+    return checks.parameter("xpr (linear, unlike xpr_db)", ratio, above=0)
 
 
 class Cluster(Pytree):
@@ -52,14 +51,17 @@ class Cluster(Pytree):
     Args:
         receive: A spectral factor, `Rays` or `Scatterers`. None makes the elements independent.
         transmit: Likewise.
-        power: Linear. A `Profile` scales its clusters' powers to sum to 1.
+        power: Linear, by default 1. A `Profile` scales its clusters' powers to sum to 1.
         delay: In seconds, up to 0.01.
-        xpr: The power that keeps its polarisation over the power that changes it. Linear.
+        xpr: The power that keeps its polarisation over the power that changes it. Linear,
+            and by default infinite.
         specular: Make it one ray of fixed amplitude and phase, such as a line of sight, with
             polarisation matrix diag(1, -1). Each end is then a `PlaneWave` or one scatterer.
         jakes: Fade as a TDL tap does, with time correlation J0(2 pi x wavelengths travelled) for
             each end, whatever its factor and heading. A specular one turns at 0.7 of the largest
             Doppler shift. By default the arrays move through the waves of their factors.
+        power_db: `power` in decibels.
+        xpr_db: `xpr` in decibels.
 
     Examples:
         >>> ahead = jf.VonMisesFisher([1.0, 0.0, 0.0], 20.0)
@@ -80,21 +82,24 @@ class Cluster(Pytree):
         receive: Model | None,
         transmit: Model | None,
         *,
-        power: ArrayLike = 1.0,
+        power: ArrayLike | None = None,
         delay: ArrayLike = 0.0,
-        xpr: ArrayLike = math.inf,
+        xpr: ArrayLike | None = None,
         specular: bool = False,
         jakes: bool = False,
+        power_db: ArrayLike | None = None,
+        xpr_db: ArrayLike | None = None,
     ) -> None:
         specular = checks.flag("specular", specular)
         _check_end("receive", receive, specular)
         _check_end("transmit", transmit, specular)
+        share = units.ratio("power", power, power_db, 1.0)
         super().__init__(
             receive=receive,
             transmit=transmit,
-            power=checks.parameter("power (linear, not in dB)", power, minimum=0),
+            power=checks.parameter("power (linear, unlike power_db)", share, minimum=0),
             delay=checks.parameter("delay (in seconds)", delay, minimum=0, maximum=MAX_DELAY),
-            xpr=_xpr(xpr),
+            xpr=_xpr(units.ratio("xpr", xpr, xpr_db, math.inf)),
             specular=specular,
             jakes=checks.flag("jakes", jakes),
         )
@@ -191,8 +196,7 @@ class Profile(Pytree):
     @property
     def clusters(self) -> tuple[Cluster, ...]:
         """The clusters as they were given, with their powers unscaled."""
-        groups = [group._swapped() if self.swapped else group for group in self.groups]
-        listed = [rows_of(group, k) for group in groups for k in range(len(group.power))]
+        listed = [rows_of(group, k) for group in self._facing() for k in range(len(group.power))]
         return tuple(listed[place] for place in self.places)
 
     @property
@@ -220,6 +224,10 @@ class Profile(Pytree):
             True
         """
         return self._replace(swapped=not self.swapped)
+
+    def _facing(self) -> list[Cluster]:
+        """The stacks with their ends as the user sees them."""
+        return [group._swapped() if self.swapped else group for group in self.groups]
 
     def _normalised(self) -> tuple[Cluster, ...]:
         """The stacks with powers that sum to 1, and NaN for what no check would have let in."""

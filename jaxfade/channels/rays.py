@@ -1,13 +1,14 @@
 """The rays of one cluster of 3GPP TR 38.901, as a spectral factor."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxfade.channels.tables import RAY_OFFSETS
-from jaxfade.core import checks
+from jaxfade.core import checks, units
 from jaxfade.core.numerics import map_in_blocks, nan_unless, phasor
 from jaxfade.core.pytree import Domain, leaf
 from jaxfade.models.factor import Factor, direction
@@ -15,12 +16,13 @@ from jaxfade.models.quadrature import Rule, Waves
 
 OFFSETS = np.outer(RAY_OFFSETS, [1, -1]).ravel()
 RAYS = len(OFFSETS)
-_WIDEST = math.pi / 2
+_WIDEST = math.pi / 2 + 1e-6
 _LAGS_AT_ONCE = 2**11
 
 
-def _radians(name: str, value: ArrayLike, least: float, most: float) -> Float[Array, ""]:
-    return checks.parameter(f"{name} (in radians)", value, minimum=least, maximum=most + 1e-6)
+def _spread(name: str, radians: Any, degrees: Any) -> Float[Array, ""]:
+    spread = units.angle(name, radians, degrees)
+    return checks.parameter(f"{name} (in radians)", spread, minimum=0, maximum=_WIDEST)
 
 
 class Rays(Factor):
@@ -35,6 +37,10 @@ class Rays(Factor):
         azimuth: Radians from +x towards +y.
         zenith_spread: The rms deviation in radians, up to pi / 2.
         azimuth_spread: Likewise.
+        zenith_deg: `zenith` in degrees.
+        azimuth_deg: `azimuth` in degrees.
+        zenith_spread_deg: `zenith_spread` in degrees.
+        azimuth_spread_deg: `azimuth_spread` in degrees.
 
     Examples:
         >>> rays = jf.Rays(*np.radians([90, 0, 3, 11]))
@@ -49,22 +55,27 @@ class Rays(Factor):
 
     def __init__(
         self,
-        zenith: ArrayLike,
-        azimuth: ArrayLike,
-        zenith_spread: ArrayLike,
-        azimuth_spread: ArrayLike,
+        zenith: ArrayLike | None = None,
+        azimuth: ArrayLike | None = None,
+        zenith_spread: ArrayLike | None = None,
+        azimuth_spread: ArrayLike | None = None,
+        *,
+        zenith_deg: ArrayLike | None = None,
+        azimuth_deg: ArrayLike | None = None,
+        zenith_spread_deg: ArrayLike | None = None,
+        azimuth_spread_deg: ArrayLike | None = None,
     ) -> None:
         super().__init__(
-            zenith=_radians("zenith", zenith, -2 * math.pi, 2 * math.pi),
-            azimuth=_radians("azimuth", azimuth, -2 * math.pi, 2 * math.pi),
-            zenith_spread=_radians("zenith_spread", zenith_spread, 0, _WIDEST),
-            azimuth_spread=_radians("azimuth_spread", azimuth_spread, 0, _WIDEST),
+            zenith=checks.parameter("zenith", units.angle("zenith", zenith, zenith_deg)),
+            azimuth=checks.parameter("azimuth", units.angle("azimuth", azimuth, azimuth_deg)),
+            zenith_spread=_spread("zenith_spread", zenith_spread, zenith_spread_deg),
+            azimuth_spread=_spread("azimuth_spread", azimuth_spread, azimuth_spread_deg),
         )
 
     def _directions(self) -> Float[Array, "400 3"]:
         """Zenith number i with azimuth number j is row 20 i + j."""
         spreads = jnp.stack([self.zenith_spread, self.azimuth_spread])
-        valid = (spreads >= 0) & (spreads <= _WIDEST + 1e-6)
+        valid = (spreads >= 0) & (spreads <= _WIDEST)
         down, around = nan_unless(valid, spreads)[:, None] * checks.on_device(OFFSETS)
         return direction((self.zenith + down)[:, None], self.azimuth + around).reshape(-1, 3)
 

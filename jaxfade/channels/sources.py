@@ -28,7 +28,7 @@ from jaxfade.core.pytree import Pytree, static
 from jaxfade.models.sphere import PlaneWave
 
 MAX_VALUES = 2**28
-LEAST_WAVES = 256
+_LEAST_WAVES, _TONES = 256, 128
 _WAVES_AN_ELEMENT = 16
 
 Gains = Complex[Array, "clusters time nr nt"]
@@ -111,7 +111,7 @@ def _side(factors: Any, end: End, squint: bool, waves: int | None, limits: Limit
     if isinstance(factors, Scatterers):
         return _Spherical(points=factors, waves=factors.positions.shape[-2])
     if squint or end.velocity is not None or isinstance(factors, PlaneWave):
-        count = waves or max(LEAST_WAVES, _WAVES_AN_ELEMENT * size)
+        count = waves or max(_LEAST_WAVES, _WAVES_AN_ELEMENT * size)
         total = _lattice_powers.eval_shape(factors, count).size  # type: ignore[attr-defined]
         return _Lattice(factors=factors, count=count, waves=total)
     factors = without_repeats(factors)
@@ -208,5 +208,5 @@ def kronecker_source(
         transmit=transmit,
         clusters=len(group.power),
         specular=group.specular,
-        tones=(waves or LEAST_WAVES) if group.jakes and moves else 0,
+        tones=(waves or _TONES) if group.jakes and moves else 0,
     )

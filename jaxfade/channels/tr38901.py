@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float
 from jaxfade.channels import tables
 from jaxfade.channels.profile import Cluster, Profile, stacked
 from jaxfade.channels.rays import Rays
-from jaxfade.core import checks
+from jaxfade.core import checks, units
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import nan_unless, standard_numerics
 from jaxfade.models.factor import direction
@@ -18,6 +18,7 @@ from jaxfade.models.ring import Isotropic2D
 from jaxfade.models.sphere import PlaneWave
 
 MAX_DELAY_SPREAD = 1e-4
+_HORIZON = Isotropic2D()
 # Where the specular tap would lie for a terminal that heads along +x.
 _ASLANT = (tables.SPECULAR_DOPPLER, math.sqrt(1 - tables.SPECULAR_DOPPLER**2), 0.0)
 
@@ -41,14 +42,18 @@ def _scalar(name: str, value: ArrayLike, most: float) -> Any:
 
 @standard_numerics
 def _delays_and_powers(
-    letter: str, rows: np.ndarray, delay_spread: ArrayLike, k_factor: ArrayLike | None
+    letter: str, rows: np.ndarray, delay_spread: ArrayLike, k_factor: Any, k_factor_db: Any
 ) -> tuple[checks.Numbers, checks.Numbers]:
     delays, powers = rows[:, 0], 10 ** (rows[:, 1] / 10)
     powers = powers / powers.sum()
-    if k_factor is not None:
+    if k_factor is not None or k_factor_db is not None:
         if letter not in tables.LINE_OF_SIGHT:
             raise ValueError(f'k_factor needs a line of sight, as in "D" and "E"; got "{letter}"')
-        k = _scalar("k_factor (linear, not in dB)", k_factor, 1e4)
+        k = _scalar(
+            "k_factor (linear, unlike k_factor_db)",
+            units.ratio("k_factor", k_factor, k_factor_db),
+            1e4,
+        )
         specular = 1.0 * (np.arange(len(rows)) == 0)
         powers = (k * specular + (1 - specular) * powers / powers[1:].sum()) / (k + 1)
         delays = delays / (powers @ (delays - powers @ delays) ** 2) ** 0.5
@@ -66,7 +71,13 @@ def _rays(zeniths: np.ndarray, azimuths: np.ndarray, spreads: np.ndarray) -> Ray
     return jax.tree.unflatten(jax.tree.structure(Rays(0, 0, 0, 0)), map(checks.on_device, columns))
 
 
-def cdl(name: str, *, delay_spread: ArrayLike, k_factor: ArrayLike | None = None) -> Profile:
+def cdl(
+    name: str,
+    *,
+    delay_spread: ArrayLike,
+    k_factor: ArrayLike | None = None,
+    k_factor_db: ArrayLike | None = None,
+) -> Profile:
     """A clustered delay line of 3GPP TR 38.901, section 7.7.1, for the downlink.
 
     `receive` is the terminal; `reversed()` gives the uplink. Angles are the tables', with z up. The
@@ -78,6 +89,7 @@ def cdl(name: str, *, delay_spread: ArrayLike, k_factor: ArrayLike | None = None
         delay_spread: The rms delay spread in seconds, such as 100e-9, up to 1e-4.
         k_factor: For D and E, the specular power over all the rest: linear, up to 1e4. The delays
             are then rescaled to keep `delay_spread`. By default the table's, 7.9 and 8.5.
+        k_factor_db: `k_factor` in decibels.
 
     Examples:
         >>> profile = jf.cdl("C", delay_spread=100e-9)
@@ -86,11 +98,11 @@ def cdl(name: str, *, delay_spread: ArrayLike, k_factor: ArrayLike | None = None
     """
     letter = _letter("CDL", name)
     rows = np.array(tables.CDL[letter])
-    delays, powers = _delays_and_powers(letter, rows, delay_spread, k_factor)
+    delays, powers = _delays_and_powers(letter, rows, delay_spread, k_factor, k_factor_db)
     aod, aoa, zod, zoa = np.radians(rows[:, 2:].T)
     *spreads_deg, xpr_db = tables.CDL_SPREADS[letter]
     spreads, first = np.radians(spreads_deg), int(letter in tables.LINE_OF_SIGHT)
-    diffuse = _group(Cluster(None, None, xpr=10 ** (xpr_db / 10)), delays[first:], powers[first:])
+    diffuse = _group(Cluster(None, None, xpr_db=xpr_db), delays[first:], powers[first:])
     groups = [
         diffuse._replace(
             receive=_rays(zoa[first:], aoa[first:], spreads[[3, 1]]),
@@ -108,11 +120,13 @@ def tdl(
     *,
     delay_spread: ArrayLike,
     k_factor: ArrayLike | None = None,
-    receive: Model | None = Isotropic2D(),
-    transmit: Model | None = Isotropic2D(),
-    xpr: ArrayLike = math.inf,
+    receive: Model | None = _HORIZON,
+    transmit: Model | None = _HORIZON,
+    xpr: ArrayLike | None = None,
     arrival: Float[ArrayLike, "3"] | tuple = _ASLANT,
     departure: Float[ArrayLike, "3"] | tuple = _ASLANT,
+    k_factor_db: ArrayLike | None = None,
+    xpr_db: ArrayLike | None = None,
 ) -> Profile:
     """A tapped delay line of 3GPP TR 38.901, section 7.7.2.
 
@@ -130,6 +144,8 @@ def tdl(
         xpr: As for `Cluster`.
         arrival: The direction of the specular ray from the receive array.
         departure: Its direction from the transmit array.
+        k_factor_db: `k_factor` in decibels.
+        xpr_db: `xpr` in decibels.
 
     Examples:
         >>> profile = jf.tdl("D", delay_spread=30e-9, k_factor=4.0, transmit=None)
@@ -138,10 +154,10 @@ def tdl(
     """
     letter = _letter("TDL", name)
     rows = np.array(tables.TDL[letter])
-    delays, powers = _delays_and_powers(letter, rows, delay_spread, k_factor)
+    delays, powers = _delays_and_powers(letter, rows, delay_spread, k_factor, k_factor_db)
     first = int(letter in tables.LINE_OF_SIGHT)
     ends = checks.unit_vector("arrival", arrival), checks.unit_vector("departure", departure)
-    tap = Cluster(receive, transmit, xpr=xpr, jakes=True)
+    tap = Cluster(receive, transmit, xpr=xpr, xpr_db=xpr_db, jakes=True)
     groups = [_group(tap, delays[first:], powers[first:])]
     if first:
         ray = Cluster(*map(PlaneWave, ends), specular=True, jakes=True)
