@@ -75,7 +75,23 @@ def along_one_track(wavelengths=1000, tracks=8):
         harness.row(title, waves or "default", *cells)
 
 
+def lattice_bias(count=4000):
+    harness.table(
+        "Capacity at 20 dB under isotropic scattering, in bit/s/Hz: at rest, and from a lattice",
+        *("receive x transmit, spacing 0.5", "at rest", "moving"),
+    )
+    cluster = jf.Cluster(jf.Isotropic(), jf.Isotropic())
+    for shape in ((4,), (4, 4), (16,)):
+        grid, cells = jf.Grid(shape, 0.5), []
+        for velocity in (None, [1.0, 0.0, 0.0]):
+            link = jf.Channel(grid, grid, cluster, receive_velocity=velocity)
+            bits = np.asarray(jf.capacity(link.sample(jax.random.key(0), count), 100.0))
+            cells.append(f"{bits.mean():.2f} ± {bits.std() / count**0.5:.2f}")
+        harness.row(f"{shape} x {shape}", *cells)
+
+
 def main():
     if harness.installed("sionna"):
         beside_sionna()
     along_one_track()
+    lattice_bias()

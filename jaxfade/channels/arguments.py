@@ -94,7 +94,8 @@ def travels(link: Any, extent: Callable[[np.ndarray], Any]) -> list[float | None
         if known is None:
             return None
         vector, carrier, times, elapsed = (np.asarray(value, float) for value in known)
-        return float(np.linalg.norm(vector) * carrier / SPEED_OF_LIGHT * extent(times + elapsed))
+        seconds = extent(times + elapsed.sum())
+        return float(np.linalg.norm(vector) * carrier / SPEED_OF_LIGHT * seconds)
 
     return [travel(link.receive_velocity), travel(link.transmit_velocity)]
 

@@ -82,8 +82,8 @@ class Channel(Field):
     carrier: Float[Array, ""] | None
     receive_velocity: Float[Array, "3"] | None
     transmit_velocity: Float[Array, "3"] | None
-    # Added to `times`, which so keep their even steps however often `later` is called.
-    elapsed: Float[Array, ""]
+    # What `later` has added to the times: Kahan's sum and its rounding, so no step is ever lost.
+    elapsed: Float[Array, "2"]
     squint: bool = static()
     waves: int | None = static()
     max_lag: float = static()
@@ -115,7 +115,7 @@ class Channel(Field):
             carrier=centre,
             receive_velocity=arguments.velocity_of("receive_velocity", receive_velocity),
             transmit_velocity=arguments.velocity_of("transmit_velocity", transmit_velocity),
-            elapsed=checks.on_device(np.zeros(())),
+            elapsed=checks.on_device(np.zeros(2)),
             squint=checks.flag("squint", squint),
             waves=None if waves is None else checks.whole_number("waves", waves, 16, _MAX_WAVES),
         )
@@ -186,9 +186,11 @@ class Channel(Field):
         if self.times is None:
             raise ValueError("later needs a link with times; build it with times=[0.0]")
         step = checks.parameter("seconds", seconds)
-        known = is_concrete((step, self.elapsed))
-        elapsed = np.add(self.elapsed, step) if known else self.elapsed + step
-        moved = self._replace(elapsed=checks.on_device(elapsed))
+        xp: Any = np if is_concrete((step, self.elapsed)) else jnp
+        rounded, lost = xp.asarray(self.elapsed)
+        due = xp.asarray(step) + lost
+        total = rounded + due
+        moved = self._replace(elapsed=checks.on_device(xp.stack([total, due - (total - rounded)])))
         arguments.check_travel(moved)
         return self._sharing_sources(moved)
 

@@ -48,7 +48,7 @@ class Scene(Pytree):
 @compiled()
 def _in_wavelengths(link: Any) -> tuple[Any, ...]:
     carrier = jnp.asarray(arguments.LEAST_CARRIER) if link.carrier is None else link.carrier
-    times = jnp.zeros(1) if link.times is None else link.times + link.elapsed
+    times = jnp.zeros(1) if link.times is None else link.times + link.elapsed[1] + link.elapsed[0]
     frequencies = jnp.zeros(1) if link.frequencies is None else link.frequencies
     valid = carrier >= arguments.LEAST_CARRIER
     if link.carrier is not None:

@@ -66,7 +66,8 @@ def doppler_spectrum(link: Channel, *, ax: "Axes | None" = None) -> "Axes":
     probes = taper * np.exp(-2j * np.pi * np.outer(shifts, times))
     density = np.sum(probes @ moments * probes.conj(), axis=1).real * step / (taper @ taper)
     ax = axes_or_new(ax)
-    levels = decibels(density)
+    # Far down the skirts, rounding can leave the density negative.
+    levels = decibels(np.maximum(density, 1e-8 * density.max()))
     ax.plot(shifts, levels)
     top = np.nanmax(levels)
     ax.set(xlabel="Doppler shift (Hz)", ylabel="density (dB/Hz)", ylim=(top - RANGE_DB, top + 3))
@@ -99,7 +100,7 @@ def response(
     column = checks.whole_number("transmit", transmit, 0, link.shape[-1] - 1)
     axes = {}
     if link.times is not None:
-        axes["time (ms)"] = 1e3 * (np.asarray(link.times, float) + float(link.elapsed))
+        axes["time (ms)"] = 1e3 * (np.asarray(link.times, float) + np.sum(np.asarray(link.elapsed)))
     if link.frequencies is not None:
         axes["frequency from the carrier (MHz)"] = 1e-6 * np.asarray(link.frequencies)
     if not axes:

@@ -26,7 +26,7 @@ def profile_arguments():
 
 MODELS = {jf.Rays: rays}
 FIELDS = {jf.Channel: link}
-FINGERPRINTS = {jf.Channel: 0}
+FINGERPRINTS = {jf.Channel: -1.7834 - 1.8090j}
 CALLS = {
     "Rays": lambda: {
         "zenith": (1.0, NUMBER),

@@ -1,5 +1,6 @@
 """Links of ordinary factors: their moments, motion, polarisation and outputs."""
 
+import functools
 import io
 
 import jax
@@ -83,9 +84,12 @@ def test_a_moving_link_is_the_sum_of_its_clusters(moving):
 def test_a_realisation_continues_from_slot_to_slot(moving):
     first = np.asarray(moving.sample(key()))
     with compilations() as seen:
-        close(moving.later(1000.0).sample(key())[0], first[2], atol=2e-3)
-        close(moving.later(500.0).later(-499.75).sample(key())[0], first[1], atol=1e-5)
+        close(np.asarray(moving.later(1000.0).sample(key()))[0], first[2], atol=2e-3)
+        close(np.asarray(moving.later(500.0).later(-499.75).sample(key()))[0], first[1], atol=1e-5)
     assert not seen
+    # Each of these steps is less than float32 can add to the time.
+    crept = functools.reduce(jf.Channel.later, [1000.0, *[2e-5] * 100], moving)
+    close(np.sum(np.asarray(crept.elapsed), dtype=float), 1000.002, atol=1e-6)
     alone = jf.Channel(PAIR, PAIR, moving.profile, frequencies=[3e6], receive_velocity=[1, 0, 0])
     close(alone.sample(key())[0], first[0, 1], atol=1e-5)
     with pytest.raises(ValueError, match=r"wavelengths travelled .* past the limit"):
@@ -256,7 +260,7 @@ def test_plots(wideband):
     close(left.lines[1].get_xydata(), [[50, -10 * np.log10(3)]], atol=1e-4)
     shifts, levels = jf.plot.doppler_spectrum(wideband, ax=middle).lines[0].get_data()
     close(shifts[levels.argmax()], 300 * 3e10 / CARRIER / 2**0.5, rtol=0.01)
-    close(np.trapezoid(np.nan_to_num(10 ** (levels / 10)), shifts), 1, atol=0.01)
+    close(np.trapezoid(10 ** (levels / 10), shifts), 1, atol=0.01)
     h = np.asarray(wideband.sample(key()))
     mesh = jf.plot.response(h, wideband, transmit=1, ax=right).collections[0]
     close(mesh.get_array(), 20 * np.log10(abs(h[:, :, 0, 1])).T, atol=1e-4)
