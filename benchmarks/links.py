@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 
 import jax
 import jax.numpy as jnp
@@ -118,7 +117,7 @@ def speed(cases=CASES):
 
 
 def large_study(subcarriers, count):
-    """The mean power, and the seconds a realisation once compiled."""
+    """The mean power, and the milliseconds a realisation once compiled."""
     link = jf.Channel(
         jf.Antennas.panel(1, 4),
         jf.Antennas.panel(32, 32, spacing=0.25),
@@ -126,13 +125,15 @@ def large_study(subcarriers, count):
         frequencies=offsets(subcarriers),
     )
 
-    def study():
-        return jf.monte_carlo(jax.random.key(0), link, mean_power, count)
+    def study(realisations):
+        return harness.timed(
+            lambda: jf.monte_carlo(jax.random.key(0), link, mean_power, realisations).mean
+        )
 
-    study()
-    began = time.perf_counter()
-    power = float(study().mean)
-    return f"{power:.2f} {(time.perf_counter() - began) / count * 1e3:.1f}"
+    study(1)
+    # A study starts with short blocks, so the steady rate is that of its second half.
+    (short, _), (long, power) = study(count // 2), study(count)
+    return f"{power:.2f} {(long - short) / (count // 2) * 1e3:.1f}"
 
 
 def mean_power(h):
@@ -144,7 +145,7 @@ def memory():
         "CDL-C from 32 x 32 elements at spacing 0.25 to 4, through monte_carlo",
         *("subcarriers", "mean power", "ms a realisation", "peak GB"),
     )
-    for subcarriers, count in ((256, 128), (2560, 32)):
+    for subcarriers, count in ((256, 1024), (2560, 128)):
         result, peak = harness.in_fresh_process(__name__, f"large_study({subcarriers}, {count})")
         harness.row(subcarriers, *result.split(), f"{peak:.2f}")
 

@@ -171,7 +171,10 @@ class ChannelPlan(Plan):
 def _mixed(mixing: Array, gains: Complex[Array, "clusters time nr nt"]) -> Array:
     if mixing.ndim == 1:
         return gains[mixing].swapaxes(0, 1)
-    mixed = product(mixing, gains.reshape(len(gains), -1))
+    columns = gains.reshape(len(gains), -1)
+    # In blocks, the real and imaginary parts are joined while they are still in the cache.
+    block = max(BLOCK_VALUES // 4 // columns.shape[1], 64)
+    mixed = map_in_blocks(lambda rows: product(rows, columns), mixing, block)
     return mixed.reshape(-1, *gains.shape[1:]).swapaxes(0, 1)
 
 
