@@ -1,17 +1,15 @@
 """Checks of a link's arguments: each by itself, where units are easily wrong, and together."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfade.channels import moments
-from jaxfade.channels.antennas import Antennas
 from jaxfade.channels.ends import ENDS
-from jaxfade.channels.near_field import Scatterers
-from jaxfade.channels.profile import Cluster, rows_of
+from jaxfade.channels.profile import is_near, rows_of
 from jaxfade.channels.sources import MAX_VALUES
 from jaxfade.core import checks
 from jaxfade.core.grid import SPEED_OF_LIGHT
@@ -115,13 +113,6 @@ def check_size(shape: tuple[int, ...]) -> None:
     checks.within_limit("the values in one realisation", math.prod(shape), MAX_VALUES, advice)
 
 
-def _placed(link: Any) -> Iterator[tuple[str, Any, Antennas, Cluster]]:
-    """Each end of each stack of clusters: its name, its factors, its array and the stack."""
-    for group in link.profile._facing():
-        for name in ENDS:
-            yield name, getattr(group, name), getattr(link, name), group
-
-
 def check_together(link: Any) -> None:
     """Refuse arguments that are each valid, but do not go with one another."""
     if link.squint and (link.frequencies is None or link.carrier is None):
@@ -129,7 +120,7 @@ def check_together(link: Any) -> None:
     if link.times is not None and link.receive_velocity is link.transmit_velocity is None:
         warn("nothing moves, so all times are alike; give a receive_velocity, even of zeros")
     check_travel(link)
-    for name, factors, antennas, group in _placed(link):
+    for name, factors, antennas, group in link._placed():
         moves = getattr(link, f"{name}_velocity") is not None and not group.jakes
         if factors is None and (moves or link.squint or not antennas._is_plain):
             raise ValueError(
@@ -137,7 +128,7 @@ def check_together(link: Any) -> None:
                 "patterns, slants, a rotation or squint, nor with a velocity unless "
                 "jakes=True; give it a factor"
             )
-        if isinstance(factors, Scatterers):
+        if is_near(factors):
             places = antennas._places()
             for row in range(len(group.power)):
                 rows_of(factors, row)._check_places(places)
@@ -154,7 +145,7 @@ def traced_limits(
     if max_concentration is None:
         needed = [
             moments.sharpness(factors, DEFAULT_MAX_CONCENTRATION)
-            for _, factors, antennas, _ in _placed(link)
+            for _, factors, antennas, _ in link._placed()
             if moments.needs_quadrature(factors, antennas, link.squint)
         ]
         max_concentration = max(needed, default=DEFAULT_MAX_CONCENTRATION)

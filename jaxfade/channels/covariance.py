@@ -11,9 +11,8 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxfade.channels import moments
 from jaxfade.channels.ends import ENDS, speeds, still
 from jaxfade.channels.moments import Limits, Quadrature
-from jaxfade.channels.near_field import Scatterers
 from jaxfade.channels.plan import Scene
-from jaxfade.channels.profile import Cluster, stack_size, without_repeats
+from jaxfade.channels.profile import Cluster, is_near, stack_size, without_repeats
 from jaxfade.channels.sources import MAX_VALUES
 from jaxfade.core import checks
 from jaxfade.core.numerics import compiled, phasor
@@ -106,7 +105,7 @@ def _covariance(scene: Scene, first: Index, second: Index, rules: tuple[Any, ...
         function: Any = functools.partial(
             _group_covariance, group=group, sized=sized, first=first, second=second
         )
-        near = any(isinstance(end, Scatterers) for end in (group.receive, group.transmit))
+        near = is_near(group.receive) or is_near(group.transmit)
         varies = {
             "time": near and scene.moves and not group.jakes,
             "frequency": scene.scales is not None,

@@ -110,7 +110,7 @@ def random_waves(factor: Any, count: int, white: Complex[Array, ""]) -> WaveList
     if isinstance(factor, RingFactor):
         return _ring_waves(factor, lattice(count, white)[0])
     if isinstance(factor, Isotropic):
-        factor = VonMisesFisher([0.0, 0.0, 1.0], 0.0)
+        factor = VonMisesFisher(np.array([0.0, 0.0, 1.0]), 0.0)
     if isinstance(factor, VonMisesFisher):
         return _cluster_directions(factor, *lattice(count, white)), jnp.full(count, 1 / count)
     # Any other density is read on a uniform lattice, which must be fine enough for its peaks.

@@ -1,7 +1,7 @@
 """A link over time, frequency and polarisation."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -266,6 +266,12 @@ class Channel(Field):
         instants = None if self.times is None else self.times.shape[-1]
         sizes = instants, outputs, self.receive.size, self.transmit.size
         return tuple(size for size in sizes if size is not None)
+
+    def _placed(self) -> Iterator[tuple[str, Any, Antennas, Cluster]]:
+        """Each end of each stack of clusters: its name, its factors, its array and the stack."""
+        for group in self.profile._facing():
+            for name in ENDS:
+                yield name, getattr(group, name), getattr(self, name), group
 
     @property
     def _limits(self) -> Limits:

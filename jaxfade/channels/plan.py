@@ -152,7 +152,7 @@ class ChannelPlan(Plan):
         """Each cluster's matrix between the ports, of shape (clusters, time, Nr, Nt)."""
         pair = self.scene.pair
         parts = zip(self.sources, self.scene.groups, noises, strict=True)
-        gains = jnp.concatenate([draw(pair, *rest, times, scale) for draw, *rest in parts])
+        gains = jnp.concatenate([draw(pair, group, w, times, scale) for draw, group, w in parts])
         gains = coupled(pair[0].antennas, coupled(pair[1].antennas, gains).mT)
         return gains if self.swapped else gains.mT
 

@@ -21,13 +21,18 @@ MAX_DELAY = 1e-2
 MAX_CLUSTERS = 2**14
 
 
+def is_near(end: Any) -> bool:
+    """Whether an end of a cluster is made of points, whose waves are spherical."""
+    return isinstance(end, Scatterers)
+
+
 def _check_end(name: str, end: Any, specular: bool) -> None:
     if not (isinstance(end, Scatterers | None) or (isinstance(end, Model) and end._is_spectral)):
         raise TypeError(
             f"{name} must be a spectral factor, such as Isotropic() or VonMisesFisher(...), or "
             f"Scatterers, or None for independent elements; got {type(end).__name__}"
         )
-    is_point = isinstance(end, Scatterers) and end.positions.shape[-2] == 1
+    is_point = is_near(end) and end.positions.shape[-2] == 1
     if specular and not (isinstance(end, PlaneWave) or is_point):
         raise ValueError(
             f"a specular cluster is one ray, so {name} must be a PlaneWave or Scatterers with one "

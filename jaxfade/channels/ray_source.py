@@ -44,7 +44,7 @@ def _coupling(white: Complex[Array, "clusters 30"]) -> list[Int[Array, " cluster
     ranks = _ranks(jnp.concatenate([white.real, white.imag], axis=1).reshape(-1, 3, RAYS))
     first = RAYS**2 * np.arange(len(white), dtype=np.int32)[:, None]
     pairs = (ranks[:, 0], np.arange(RAYS, dtype=np.int32)), (ranks[:, 1], ranks[:, 2])
-    return [(first + RAYS * zenith + azimuth).ravel() for zenith, azimuth in pairs]
+    return [jnp.ravel(first + RAYS * zenith + azimuth) for zenith, azimuth in pairs]
 
 
 def _unit(values: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:

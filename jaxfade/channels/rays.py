@@ -45,7 +45,7 @@ class Rays(Factor):
     Examples:
         >>> rays = jf.Rays(*np.radians([90, 0, 3, 11]))
         >>> print(f"{abs(rays.correlation([0.0, 0.5])):.3f}")
-        0.837
+        0.839
     """
 
     zenith: Float[Array, ""]

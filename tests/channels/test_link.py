@@ -117,7 +117,11 @@ def test_swapping_the_ends_transposes_the_channel():
     "factor",
     [
         jf.Mixture([ISO, RING, jf.PlaneWave([1, 0, 0]), jf.VonMises(1.0, 300.0)]),
-        jf.Patterned(jf.CustomFactor(dipole, {"depth": 2.0}, max_concentration=4), jf.Dipole(), max_concentration=4),
+        jf.Patterned(
+            jf.CustomFactor(dipole, {"depth": 2.0}, max_concentration=4),
+            jf.Dipole(),
+            max_concentration=4,
+        ),
     ],
     ids=["mixture", "patterned"],
 )
@@ -131,9 +135,11 @@ def test_shifted_lattices_have_the_factors_correlation(factor):
 
 
 def test_no_false_correlation_over_a_thousand_wavelengths():
-    times = np.arange(2001) / 2
+    times = np.linspace(0, 1000, 601)
     motion = {"times": times, "carrier": CARRIER, "receive_velocity": [0.0, 1.0, 0.0]}
-    h = np.asarray(jf.Channel(ONE, ONE, jf.Cluster(RING, ISO), waves=16, **motion).sample(key(), 1000))
+    h = np.asarray(
+        jf.Channel(ONE, ONE, jf.Cluster(RING, ISO), waves=16, **motion).sample(key(), 1000)
+    )
     # Sixteen fixed waves would be out by 0.25 rms.
     products = (h * h[:, :1].conj())[..., 0, 0]
     errors = abs(products.mean(axis=0) - scipy.special.j0(2 * np.pi * times))

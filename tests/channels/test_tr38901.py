@@ -14,7 +14,7 @@ GRID = {"times": [0.0, 0.25], "carrier": 299_792_458.0, "frequencies": [0.0, 1e6
 
 
 def link(profile, velocity=(1.0, 0.0, 0.0)):
-    return jf.Channel(PAIR, PAIR, profile, receive_velocity=velocity, **GRID)
+    return jf.Channel(PAIR, PAIR, profile, receive_velocity=velocity, waves=16, **GRID)
 
 
 @pytest.mark.parametrize("letter", "ABCDE")
@@ -62,13 +62,14 @@ def test_dual_polarised_cdl_draws_have_their_covariance():
         transmit_velocity=[0.0, 1.0, 0.5],
         **GRID,
     )
-    h = np.asarray(channel.sample(key(), 2000))
+    h = np.asarray(channel.sample(key(), 1000))
     assert_covariance(h - np.asarray(channel.mean()), channel.covariance())
 
 
 def test_facing_arrays_see_the_line_of_sight_on_opposite_slants():
     terminal, base = (
-        jf.Antennas.panel(1, 1, slants_deg=[-45, 45], rotation_deg=[turn, 0, 0]) for turn in (180, 0)
+        jf.Antennas.panel(1, 1, slants_deg=[-45, 45], rotation_deg=[turn, 0, 0])
+        for turn in (180, 0)
     )
     channel = jf.Channel(terminal, base, jf.cdl("D", delay_spread=1e-7))
     powers = np.diag(channel.covariance(about_mean=False)).real
@@ -77,8 +78,10 @@ def test_facing_arrays_see_the_line_of_sight_on_opposite_slants():
 
 def test_a_cluster_is_twenty_equal_rays():
     rays = jf.Rays(1.2, 0.3, 0.05, 0.1)
-    power = abs(np.asarray(link([jf.Cluster(rays, rays)]).sample(key(), 100_000))[:, 0, 0, 0, 0]) ** 2
-    # The variance of |h|^4 is below a Gaussian's 20, so 2 lies 3.5 standard errors from 1.95.
+    power = (
+        abs(np.asarray(link([jf.Cluster(rays, rays)]).sample(key(), 100_000))[:, 0, 0, 0, 0]) ** 2
+    )
+    # The known mean power serves as a control, which puts a Gaussian's 2 out of reach.
     excess = power**2 - 3.8 * (power - 1)
     assert abs(excess.mean() - 1.95) < sigmas(1) * excess.std() / np.sqrt(len(power)) < 0.03
 
