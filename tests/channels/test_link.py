@@ -82,7 +82,7 @@ def test_a_moving_link_is_the_sum_of_its_clusters(moving):
 
 
 def test_a_realisation_continues_from_slot_to_slot(moving):
-    first = np.asarray(moving.sample(key()))
+    first = np.asarray(moving.later(0.0).sample(key()))
     with compilations() as seen:
         close(np.asarray(moving.later(1000.0).sample(key()))[0], first[2], atol=2e-3)
         close(np.asarray(moving.later(500.0).later(-499.75).sample(key()))[0], first[1], atol=1e-5)
