@@ -76,7 +76,7 @@ def clusters(arguments: Namespace) -> Report:
     dead = [checks.whole_number("--dead", index, 0, len(points) - 1) for index in arguments.dead]
     mask = checks.mask(~np.isin(np.arange(len(points)), dead), (len(points),))
     reporter = Reporter(checks.padded(checks.points("positions", points, 3)[mask], 3))
-    options = given(arguments, *_FITTING.split()) | {
+    options: dict[str, Any] = given(arguments, *_FITTING.split()) | {
         "mask": mask,
         "line_of_sight": "auto" if arguments.line_of_sight is None else arguments.line_of_sight,
         "progress": not arguments.quiet,

@@ -41,6 +41,7 @@ class Snapshots(Evidence):
         """Each row's group, of at most `MAX_GROUPS`, and how many rows are worth one."""
         assert self.rows is not None
         labels: Any = np.arange(len(self.rows))
+        repeats: Any
         if is_concrete((self.rows, self.groups)):
             labels, repeats = self.grouping.labels, np.array(self.grouping.repeats)
         elif self.groups is None:
@@ -74,7 +75,7 @@ class ArrayData(Snapshots):
     def observations(self, line_of_sight: bool = False) -> Observations:
         """What the likelihood needs."""
         from_samples = self.rows is not None
-        data = self.rows if from_samples else self.matrix
+        data: Any = self.rows if from_samples else self.matrix
         centred = line_of_sight and not self.sensors.drifting
         observations = reduced(self.sensors, data, self.count, from_samples, centred)
         known = checks.peek(observations.root)

@@ -178,7 +178,7 @@ def _start_of_whole(scattered: FitResult, beams: Beams, mean: np.ndarray | None)
     return start._replace(model=model, power=checks.on_device(np.array(direct + power)))
 
 
-def _tidied(model: Mixture | RicianModel, beams: Beams) -> Any:
+def _tidied(model: Any, beams: Beams) -> Any:
     """The model with its directions on the usual side, and its strongest cluster first."""
     if isinstance(model, RicianModel):
         direction = beams.canonical(np.asarray(model.direction, float))

@@ -58,7 +58,7 @@ def fit_each(
     axes = [checks.whole_number("axis", k, 0, leading - 1) for k in checks.as_sequence(axis)]
     if not values.size or not axes or len(set(axes)) < len(axes):
         raise ValueError(f"axis must name different axes of samples {values.shape}; got {axis}")
-    parts = np.moveaxis(values, axes, range(len(axes)))
+    parts = np.moveaxis(np.asarray(values), axes, range(len(axes)))
     indices = list(np.ndindex(parts.shape[: len(axes)]))
 
     results: list[FitResult | None] = []

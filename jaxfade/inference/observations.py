@@ -48,7 +48,7 @@ def _quick_to_compile(model: Model) -> Model:
     if kinds.count(VonMisesFisher) < 2 or set(kinds) - {VonMisesFisher, Isotropic}:
         return model
     assert isinstance(model, Mixture)
-    flat = VonMisesFisher([0, 0, 1], 0)
+    flat = VonMisesFisher(np.eye(3)[2], 0)
     parts = [flat if isinstance(part, Isotropic) else part for part in model.components]
     return _Clusters(stacked=jax.tree.map(lambda *x: jnp.stack(x), *parts), shares=model._shares())
 
@@ -209,7 +209,7 @@ def snapshot_rows(samples: Any, shape: tuple[int, ...], working: Any) -> checks.
 
 @compiled("from_samples", "centred")
 def reduced(
-    sensors: Sensors, data: Array, snapshots: float, from_samples: bool, centred: bool
+    sensors: Sensors, data: Array, snapshots: Array, from_samples: bool, centred: bool
 ) -> Observations:
     """Snapshots or their covariance matrix as `Observations`; NaN if it is no covariance."""
     peak = jnp.max(jnp.abs(data))

@@ -67,11 +67,10 @@ def _checked_axes(name: str, value: Any, rank: int) -> Axes:
 def _asked_axes(antenna_axis: Any, rank: int) -> int | Axes | None:
     if antenna_axis is None:
         return None
-    if len(checks.as_sequence(antenna_axis)) != 1:
+    listed = checks.as_sequence(antenna_axis)
+    if len(listed) != 1:
         return _checked_axes("antenna_axis", antenna_axis, rank)
-    axis = checks.whole_number(
-        "antenna_axis", *checks.as_sequence(antenna_axis), -rank, max(rank - 1, 1)
-    )
+    axis = checks.whole_number("antenna_axis", listed[0], -rank, max(rank - 1, 1))
     return axis if axis >= -1 else axis + rank
 
 
