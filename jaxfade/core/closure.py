@@ -56,8 +56,16 @@ class Captured(Pytree):
     @property
     def uses_arguments(self) -> list[bool]:
         """For each leaf of the result, whether it may depend on the arguments."""
+        return self._followed()[0]
+
+    @property
+    def has_fixed_randomness(self) -> bool:
+        """Whether it calls `jax.random` with a key that does not come from the arguments."""
+        return "random_bits" in self._followed()[1]
+
+    def _followed(self) -> tuple[list[bool], set[str]]:
         marked = [False] * len(self.numbers) + [True] * self.program.arguments.num_leaves
-        return program.dependent_outputs(self.program.jaxpr, marked)
+        return program.follow(self.program.jaxpr, marked)
 
 
 def _own_copy(value: Any, kind: Any) -> Any:

@@ -12,6 +12,7 @@ from jaxfade.core import checks
 from jaxfade.core.grid import Grid, position_list
 from jaxfade.core.numerics import compiled, real_dtype, standard_numerics
 from jaxfade.core.pytree import Pytree
+from jaxfade.core.rounding import WAVE_PRECISION, unless_rounded
 
 MAX_DENSE_POINTS = 2**13
 MAX_COLUMN_VALUES = 2**28
@@ -56,6 +57,13 @@ class Model(Pytree):
     def _is_stationary(self) -> bool:
         """Whether the correlation depends on the lag alone. If not, `_matrix` gives it."""
         return True
+
+    def _allowed_rounding(self, points: checks.Numbers) -> Any:
+        """How far rounding may move any of these points (N, d)."""
+        if self._is_spectral or not self._is_stationary:
+            return WAVE_PRECISION
+        spread = (points.max(axis=0) - points.min(axis=0)).max()
+        return 1e-4 * spread + (spread == 0) * (points * points).max() ** 0.5
 
     def _matrix(self, pairs: "PairLags") -> Inexact[Array, "n n"]:
         """The covariance between all pairs of points."""
@@ -175,7 +183,10 @@ def dense_positions(model: Model, positions: Any, *, columns: bool = False) -> c
     points = position_list(positions, model._max_dimension)
     check_dense_size(len(points), rank)
     model._check_places(points)
-    return points
+    if isinstance(positions, Grid):
+        return points
+    cure = "subtract their mean in float64 first"
+    return unless_rounded(positions, points, model._allowed_rounding(points), cure)
 
 
 class PairLags(Pytree):

@@ -83,9 +83,10 @@ def equations(jaxpr: Any) -> Iterator[Any]:
                     yield from equations(inner)
 
 
-def dependent_outputs(jaxpr: Any, marked: Sequence[bool]) -> list[bool]:
-    """For each output, whether it may depend on any of the marked inputs."""
+def follow(jaxpr: Any, marked: Sequence[bool]) -> tuple[list[bool], set[str]]:
+    """Which outputs may depend on the marked inputs, and the kinds of operation that do not."""
     reached = {variable for variable, mark in zip(jaxpr.invars, marked, strict=True) if mark}
+    apart = set()
 
     def marks(atoms: Sequence[Any]) -> list[bool]:
         return [not isinstance(atom, Literal) and atom in reached for atom in atoms]
@@ -93,7 +94,10 @@ def dependent_outputs(jaxpr: Any, marked: Sequence[bool]) -> list[bool]:
     for equation in jaxpr.eqns:
         used = marks(equation.invars)
         made = [any(used)] * len(equation.outvars)
-        if any(used) and equation.primitive.name == "jit":
-            made = dependent_outputs(equation.params["jaxpr"].jaxpr, used)
+        if equation.primitive.name == "jit":
+            made, inner = follow(equation.params["jaxpr"].jaxpr, used)
+            apart |= inner
+        elif not any(used):
+            apart.add(equation.primitive.name)
         reached.update(var for var, mark in zip(equation.outvars, made, strict=True) if mark)
-    return marks(jaxpr.outvars)
+    return marks(jaxpr.outvars), apart

@@ -14,7 +14,7 @@ from jaxfade.core.grid import Grid
 from jaxfade.core.model import Model, correlation_matrix, dense_positions, is_complex, layout
 from jaxfade.core.numerics import compiled, real_dtype, standard_numerics
 from jaxfade.core.pytree import is_concrete, static
-from jaxfade.fields.region import WAVE_PRECISION, query_spacing, unless_rounded
+from jaxfade.fields.region import query_spacing
 from jaxfade.fields.roots import MatrixPlan, RootPlan, root_plan, symmetric_root_plan
 from jaxfade.models.kernels import RadialKernel
 from jaxfade.models.ring import Isotropic2D
@@ -71,8 +71,6 @@ class DenseField(Field):
     ) -> None:
         points = dense_positions(model, positions, columns=True)
         _refuse_rounded(points)
-        if isinstance(points, np.ndarray) and not isinstance(positions, Grid):
-            _unless_blurred(positions, points, model)
         if model._is_spectral:
             _query_scale(positions, points)
         points = points.reshape(*layout(positions), -1)
@@ -105,8 +103,7 @@ class DenseField(Field):
         model, shape = self.model, self.positions.shape[:-1]
         points = vars(self).get("_points")
         if points is None:
-            points = checks.numbers("positions", self.positions)
-            points = _unless_blurred(self.positions, points, model)
+            points = dense_positions(model, self.positions, columns=True)
         if model._rank is not None:
             return _column_plan(model, checks.on_device(points), shape)
         matrix = jnp.asarray(correlation_matrix(model, points))
@@ -121,22 +118,6 @@ def _column_plan(
 ) -> RootPlan:
     columns = model._columns(points.reshape(-1, points.shape[-1]))
     return MatrixPlan(matrix=columns, output_shape=shape, real=False)
-
-
-def _unless_blurred(given: Any, points: checks.Numbers, model: Model) -> checks.Numbers:
-    allowed = _precision(model, points.reshape(-1, points.shape[-1]))
-    return unless_rounded(given, points, allowed, "subtract their mean in float64 first")
-
-
-def _precision(model: Model, points: checks.Numbers) -> Any:
-    """How far rounding may move a point."""
-    if model._is_spectral or not model._is_stationary:
-        return WAVE_PRECISION
-    if isinstance(model, RadialKernel):
-        length = checks.peek(model.length)
-        return 1e-3 * (model.length if length is None else length).min()
-    spread = (points.max(axis=0) - points.min(axis=0)).max()
-    return 1e-4 * spread + (spread == 0) * (points * points).max() ** 0.5
 
 
 def _query_scale(positions: Any, points: checks.Numbers) -> None:
@@ -158,3 +139,7 @@ def _refuse_rounded(points: checks.Numbers) -> None:
                 f"positions are too far from the origin for float32, which moves them by "
                 f"{rounding:.2g}; subtract their mean first"
             )
+
+
+def _precision(model: Model, points: checks.Numbers) -> Any:
+    return model._allowed_rounding(points)

@@ -18,10 +18,11 @@ from jaxfade.core.numerics import (
     standard_numerics,
 )
 from jaxfade.core.pytree import Pytree, static
+from jaxfade.core.rounding import WAVE_PRECISION
 from jaxfade.core.warn import warn
 from jaxfade.core.wave_sum import Evaluator, Wavenumbers, covariance_of, evaluator_at
 from jaxfade.fields.continuous import ContinuousField
-from jaxfade.fields.region import WAVE_PRECISION, Origin, guarded, offsets_from, query_spacing
+from jaxfade.fields.region import Origin, guarded, offsets_from, query_spacing
 from jaxfade.models.factor import Factor, check_factor
 
 Block = tuple[Wavenumbers, Float[Array, "2 rows columns"]]

@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxfade.core import checks, units
 from jaxfade.core.numerics import compiled, map_in_blocks, nan_unless, safe_sqrt, standard_numerics
 from jaxfade.core.pytree import Domain, is_concrete, leaf, static
+from jaxfade.core.rounding import unless_rounded
 from jaxfade.core.warn import warn
 from jaxfade.fields.continuous import ContinuousField
 from jaxfade.fields.log_polar import BLOCK_VALUES, LogPolarPlan
-from jaxfade.fields.region import unless_rounded
 from jaxfade.models.quadrature import gauss_legendre, wave_degree
 
 MAX_TERMS = 2**20

@@ -39,6 +39,10 @@ class RadialKernel(Model):
             rotation = units.angle("rotation", rotation, rotation_deg)
         super().__init__(**_geometry(length, rotation))
 
+    def _allowed_rounding(self, points: checks.Numbers) -> Any:
+        length = checks.peek(self.length)
+        return 1e-3 * (self.length if length is None else length).min()
+
     def _profile(self, squared: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         raise NotImplementedError
 

@@ -20,6 +20,7 @@ from jaxfade.core.field import Field, Plan, realisation_shapes
 from jaxfade.core.numerics import standard_numerics
 from jaxfade.core.pytree import is_concrete
 from jaxfade.core.stream import MAX_INDEX, cursor_at
+from jaxfade.core.warn import warn
 from jaxfade.montecarlo import checkpoint as checkpoints
 from jaxfade.montecarlo.checkpoint import Progress
 from jaxfade.montecarlo.identity import identify
@@ -38,11 +39,20 @@ def check_count(count: Any) -> int:
     return checks.whole_number("count", whole, 1, MAX_INDEX)
 
 
-def _read_metric(metric: Any, plan: Plan) -> Captured:
-    checks.instance("metric", metric, Callable, "a function of one realisation")
-    captured = capture(metric, realisation_shapes(plan), derivatives=False)
+def read_metric(
+    metric: Any, plan: Plan, name: str = "metric", derivatives: bool = False
+) -> Captured:
+    """A user's function of one realisation, as it is now."""
+    checks.instance(name, metric, Callable, "a function of one realisation")
+    captured = capture(metric, realisation_shapes(plan), derivatives=derivatives)
+    if captured.has_fixed_randomness:
+        warn(
+            f"{name} draws from a key of its own, so every realisation gets the same numbers and "
+            "the standard error leaves them out; put Noise or RandomKey among the fields, or, if "
+            f"they are meant to be fixed, draw them outside the {name}"
+        )
     if not sum(shape.size for shape in jax.tree.leaves(captured.shapes)):
-        raise ValueError("metric must return at least one number; got nothing")
+        raise ValueError(f"{name} must return at least one number; got nothing")
     return captured
 
 
@@ -120,7 +130,7 @@ def monte_carlo(
     if mesh is not None:
         devices.check_mesh(mesh)
     plan, origin = field._plan(), cursor_at(key, 0)
-    measure = _read_metric(metric, plan)
+    measure = read_metric(metric, plan)
     if not is_concrete((plan, origin, measure)):
         raise TypeError(
             "monte_carlo loops on the host; under jit, vmap or grad use expectation or field.sample"

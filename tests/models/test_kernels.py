@@ -44,3 +44,11 @@ def test_a_rotation_matrix_holds_the_axes_in_its_columns():
 def test_a_custom_kernel_is_scaled_to_unit_power():
     kernel = jf.CustomKernel(lambda p, r: p / (1 + jnp.sum(r**2, -1)), 5.0)
     close(kernel.correlation([[0.0], [2.0]]), [1.0, 0.2], atol=1e-7)
+
+
+def test_a_matrix_on_map_coordinates_is_right_or_says_so():
+    kernel, places = jf.Exponential(10.0), np.array([[0, 0], [0, 0.3]]) + np.array([5e5, 5.4e6])
+    close(jf.correlation_matrix(kernel, places)[0, 1], np.exp(-0.03), rtol=1e-6)
+    assert np.isnan(jax.jit(jf.correlation_matrix)(kernel, places)).all()
+    with pytest.warns(jf.JaxfadeWarning, match="rounded by up to"):
+        jf.correlation_matrix(kernel, places.astype(np.float32))

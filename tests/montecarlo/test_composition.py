@@ -88,6 +88,11 @@ def test_bpsk_over_rayleigh_fading():
     close(result.mean, (1 - (10 / 11) ** 0.5) / 2, atol=sigmas(1) * result.standard_error)
 
 
+def test_a_key_that_a_metric_closes_over_is_queried():
+    with pytest.warns(jf.JaxfadeWarning, match="RandomKey"):
+        jf.monte_carlo(key(), jf.Noise(), lambda h: h + jax.random.normal(key(1)), 10)
+
+
 def test_forty_users_with_shadowing_resume_on_other_devices():
     places = np.random.default_rng(0).uniform(10, 150, (40, 2))
     loss = 1 / np.linalg.norm(places, axis=1) ** 3
