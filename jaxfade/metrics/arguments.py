@@ -76,7 +76,7 @@ def _query_unit(name: str, known: np.ndarray | None, per_user: bool) -> None:
         return
     sweep = np.sort(known.ravel())
     first, last, steps = sweep[0], sweep[-1], np.diff(sweep)
-    shown = f"{name} = [{first:g}, {sweep[1]:g}, ..., {last:g}]"
+    shown = f"{name} = [{first:g}, {sweep[1]:g}, {'..., ' * (sweep.size > 3)}{last:g}]"
     if name == "snr_db":
         if first > 0 and last >= 100 and np.allclose(sweep[1:], 10 * sweep[:-1]):
             warn(

@@ -19,18 +19,37 @@ def whole_batch(function: Callable[..., Any]) -> Callable[..., Any]:
     """Under `vmap`, call `function` once with the new axis in front, of length 1 where unmapped.
 
     It can then lay the batch out as it likes, and branch on all of it. Its arguments must have
-    equally many batch axes. It has no reverse derivative, so call it from a `custom_jvp`.
+    equally many batch axes. It has no reverse derivative: see `with_derivative`.
     """
     wrapped = jax.custom_batching.custom_vmap(standard_numerics(function))
 
     @wrapped.def_vmap
     def batch(size: int, mapped: Any, *arguments: Array) -> tuple[Any, Any]:
+        if not any(mapped):
+            # Only tangents are mapped. Calling `wrapped` here would come back without end.
+            results = standard_numerics(function)(*arguments)
+            return results, jax.tree.map(lambda _: False, results)
         arguments = tuple(x if own else x[None] for x, own in zip(arguments, mapped, strict=True))
         mesh, axes = max(map(_layout, arguments), key=lambda layout: layout[1][0] is not None)
         results = _on_shards(wrapped, arguments, mesh, axes[:1])
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
+
+
+def with_derivative(rule: Callable[..., Any]) -> Callable[[Any], Callable[..., Any]]:
+    """Give a function `whole_batch` and a JVP `rule`, which gets arguments as the function does.
+
+    The rule is attached on both sides of `whole_batch`. Differentiating a `scan` strips the outer
+    one from what it keeps, and a Hessian then finds the inner one.
+    """
+
+    def attach(function: Callable[..., Any]) -> Callable[..., Any]:
+        wrapped = jax.custom_jvp(function)
+        wrapped.defjvp(standard_numerics(rule))
+        return wrapped
+
+    return lambda function: attach(whole_batch(attach(function)))
 
 
 def flattened(function: Callable[..., Any], channel: Array, *scalars: Array) -> PyTree:

@@ -13,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxfade.core.linalg import triangular_factor, unbatched_on_cpu
-from jaxfade.core.numerics import adjoint, scaled, squared_magnitude, standard_numerics
+from jaxfade.core.linalg import unbatched_on_cpu
+from jaxfade.core.numerics import adjoint, epsilon, scaled, squared_magnitude
 from jaxfade.metrics import modes, small
-from jaxfade.metrics.batches import flattened, repaired, whole_batch
+from jaxfade.metrics.batches import flattened, repaired, with_derivative
 
 Matrix = Complex[Array, "*batch m n"]
 Square = Complex[Array, "*batch n n"]
 Scalar = Float[Array, "*batch"]
 
 # Up to this many columns, a QR factor costs no more than the Gram matrix and its Cholesky factor.
-_NARROW = 24
-# Past this many SNRs a matrix, its singular values are cheaper than a factor for each.
+_NARROW = 10
+# About how many triangular factors an SVD costs.
 _LONG_CURVE = 4
 # How many roundings of relative error a determinant's logarithm and an inverse may risk.
-_DETERMINANT_RISK, _INVERSE_RISK = 16, 256
+DETERMINANT_RISK, _INVERSE_RISK = 16, 256
 # With this many, a risk is underrated tenfold once in a thousand times.
 _PROBES = 4
 
@@ -38,7 +38,7 @@ def _packed_gram(channel: Matrix) -> Float[Array, "*batch n n"]:
     return jnp.concatenate([x.mT, y.mT], -1) @ jnp.concatenate([x + y, y - x], -2)
 
 
-def _gram(channel: Matrix) -> Square:
+def gram(channel: Matrix) -> Square:
     """H^H H, in half the multiplications of a complex product."""
     packed = _packed_gram(channel)
     return jax.lax.complex((packed + packed.mT) / 2, (packed - packed.mT) / 2)
@@ -65,16 +65,23 @@ def _from_factor(lower: Complex[Array, "n n"], powers: Float[Array, " n"]) -> Fl
     return jnp.sum(jnp.where(powers < 1, jnp.log1p(_excess(lower, powers)), jnp.log(pivots)))
 
 
+@unbatched_on_cpu
+def _reflected(rows: Complex[Array, "n m"]) -> Complex[Array, "n n"]:
+    """R^T of the transpose's QR, under leftovers. In this layout LAPACK needs no copies."""
+    return jnp.linalg.qr(rows.T, mode="raw")[0][:, : len(rows)]
+
+
 def _by_qr(channel: Complex[Array, "m n"]) -> Float[Array, ""]:
-    # With the identity last, the rounding of the large rows does not reach it.
-    upper = triangular_factor(jnp.concatenate([channel, jnp.eye(channel.shape[1])]))
-    return _from_factor(upper.T, jnp.sum(squared_magnitude(channel), axis=0))
+    # With the identity last, the rounding of the large entries does not reach it.
+    lower = _reflected(jnp.concatenate([channel.T, jnp.eye(channel.shape[1])], axis=1))
+    return _from_factor(lower, jnp.sum(squared_magnitude(channel), axis=0))
 
 
-def _cholesky(product: Complex[Array, "n n"]) -> Complex[Array, "n n"]:
-    return jax.lax.linalg.cholesky(product + jnp.eye(len(product)), symmetrize_input=False)
+def _plus_identity(product: Square) -> Square:
+    return product + jnp.eye(product.shape[-1])
 
 
+_cholesky = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
 _solve = functools.partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True)
 
 
@@ -85,51 +92,59 @@ def _by_cholesky(channel: Complex[Array, "m n"]) -> tuple[Float[Array, ""], Arra
     Rounding G moves it by up to tr(D (I + G)^-1 D) roundings, with D^2 the diagonal of G. The
     pivots alone can underrate that a thousandfold, so fixed random probes estimate it.
     """
-    product = _gram(channel)
-    lower, powers = _cholesky(product), jnp.diagonal(product).real
+    product = gram(channel)
+    lower, powers = _cholesky(_plus_identity(product)), jnp.diagonal(product).real
     turns = np.random.default_rng(0).random((len(product), _PROBES))
     probes = scaled(jnp.asarray(np.exp(2j * np.pi * turns), lower.dtype), jnp.sqrt(powers)[:, None])
     risk = jnp.sum(squared_magnitude(_solve(lower, probes))) / _PROBES
     value = _from_factor(lower, powers)
-    return value, risk <= _DETERMINANT_RISK * value
+    return value, risk <= DETERMINANT_RISK * value
+
+
+def _by_modes(channel: Matrix, snr: Scalar) -> Scalar:
+    return jnp.sum(jnp.log1p(snr[..., None] * modes.gains(channel)), axis=-1)
 
 
 def _log_dets(channels: Complex[Array, "batch m n"], snr: Float[Array, " batch"]) -> Array:
-    channels = scaled(channels, jnp.sqrt(snr)[:, None, None])
-    if small.is_small(channels):
-        return small.log_det(channels)
-    if channels.shape[-1] <= _NARROW:
-        return jax.vmap(_by_qr)(channels)
-    return repaired(*jax.vmap(_by_cholesky)(channels), _by_qr, channels)
+    received = scaled(channels, jnp.sqrt(snr)[:, None, None])
+    if small.is_small(received):
+        return small.log_det(received)
+    if received.shape[-1] <= _NARROW:
+        values = jax.vmap(_by_qr)(received)
+    else:
+        values, sound = jax.vmap(_by_cholesky)(received)
+        values = repaired(values, sound, _by_qr, received)
+    # From about 70 dB, the rounding of H would itself pass for modes, and must be told from them.
+    quiet = epsilon() * snr * real_inner(channels, channels) <= values
+    return repaired(values, quiet, _by_modes, channels, snr)
 
 
-@whole_batch
-def _log_det(channel: Matrix, snr: Scalar) -> Scalar:
+def is_curve(channel: Matrix, snr: Scalar) -> bool:
+    """Whether each matrix meets so many SNRs that its singular values are the cheaper way."""
     batch = channel.shape[:-2]
-    if math.prod(jnp.broadcast_shapes(batch, snr.shape)) > _LONG_CURVE * math.prod(batch):
-        return jnp.sum(jnp.log1p(snr[..., None] * modes.gains(channel)), axis=-1)
-    return flattened(_log_dets, channel, snr)
+    return math.prod(jnp.broadcast_shapes(batch, snr.shape)) > _LONG_CURVE * math.prod(batch)
 
 
-@jax.custom_jvp
-def log_det(channel: Matrix, snr: Scalar) -> Scalar:
-    """ln det(I + s H^H H) for a tall H. The batch axes broadcast, and must be equally many."""
-    return _log_det(channel, snr)
-
-
-@log_det.defjvp
-@standard_numerics
 def _log_det_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     (channel, snr), (_, beams) = primals, resolvent(*primals)
     change = 2 * snr * real_inner(beams, tangents[0]) + tangents[1] * real_inner(beams, channel)
     return log_det(channel, snr), change
 
 
+@with_derivative(_log_det_jvp)
+def log_det(channel: Matrix, snr: Scalar) -> Scalar:
+    """ln det(I + s H^H H) for a tall H. The batch axes broadcast, and must be equally many."""
+    if is_curve(channel, snr):
+        return _by_modes(channel, snr)
+    return flattened(_log_dets, channel, snr)
+
+
+@jax.vmap
 @unbatched_on_cpu
-def _factors(product: Complex[Array, "n n"]) -> tuple[Array, Array]:
-    """The Cholesky factor of I + G, and its inverse."""
-    lower = _cholesky(product)
-    return lower, _solve(lower, jnp.eye(len(product), dtype=product.dtype))
+def factors(matrix: Square) -> tuple[Square, Square]:
+    """The Cholesky factor of each matrix along one batch axis, and its inverse."""
+    lower = _cholesky(matrix)
+    return lower, _solve(lower, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 def _resolvent_by_modes(channel: Complex[Array, "m n"], snr: Float[Array, ""]) -> Any:
@@ -143,7 +158,7 @@ def _resolvents(channels: Complex[Array, "batch m n"], snr: Float[Array, " batch
     if small.is_small(received):
         inverse = small.inverse(received)
     else:
-        _, factor = jax.vmap(_factors)(_gram(received))
+        _, factor = factors(_plus_identity(gram(received)))
         inverse = adjoint(factor) @ factor
     # The relative error is about |D P D| roundings, with D^2 the diagonal of s H^H H.
     roots = jnp.sqrt(jnp.sum(squared_magnitude(received), axis=-2))
@@ -152,14 +167,6 @@ def _resolvents(channels: Complex[Array, "batch m n"], snr: Float[Array, " batch
     return repaired((inverse, channels @ inverse), trusted, _resolvent_by_modes, channels, snr)
 
 
-@jax.custom_jvp
-def resolvent(channel: Matrix, snr: Scalar) -> tuple[Square, Matrix]:
-    """P = (I + s H^H H)^-1 and H P. The batch axes broadcast, and must be equally many."""
-    return whole_batch(functools.partial(flattened, _resolvents))(channel, snr)
-
-
-@resolvent.defjvp
-@standard_numerics
 def _resolvent_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     (channel, snr), (inverse, beams) = primals, resolvent(*primals)
     snr, step = snr[..., None, None], tangents[1][..., None, None]
@@ -168,6 +175,12 @@ def _resolvent_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
     inverse_change = -(half + adjoint(half) + step * (adjoint(beams) @ beams))
     mixing = adjoint(snr * tangents[0] + step * channel) @ beams
     return (inverse, beams), (inverse_change, moved - channel @ half - beams @ mixing)
+
+
+@with_derivative(_resolvent_jvp)
+def resolvent(channel: Matrix, snr: Scalar) -> tuple[Square, Matrix]:
+    """P = (I + s H^H H)^-1 and H P. The batch axes broadcast, and must be equally many."""
+    return flattened(_resolvents, channel, snr)
 
 
 def diagonal(matrix: Square) -> Float[Array, "*batch n"]:
@@ -182,8 +195,8 @@ def _mmse_by_modes(channel: Complex[Array, "m n"]) -> Float[Array, " n"]:
 
 
 def _mmse_ratios(channels: Complex[Array, "batch m n"]) -> Float[Array, "batch n"]:
-    product = _gram(channels)
-    (lower, factor), powers = jax.vmap(_factors)(product), diagonal(product)
+    product = gram(channels)
+    (lower, factor), powers = factors(_plus_identity(product)), diagonal(product)
     own = diagonal(factor) ** 2
     others = jnp.sum(jnp.tril(squared_magnitude(factor), -1), axis=-2)
     ratios = (_excess(lower, powers) * own - others) / (own + others)
@@ -192,16 +205,14 @@ def _mmse_ratios(channels: Complex[Array, "batch m n"]) -> Float[Array, "batch n
     return repaired(ratios, jnp.sum(losses**2, -1) <= _INVERSE_RISK**2, _mmse_by_modes, channels)
 
 
-@jax.custom_jvp
-def mmse_ratios(channel: Matrix) -> Float[Array, "*batch n"]:
-    """1 / P_kk - 1 for P = (I + H^H H)^-1: each column's SINR under an MMSE receiver."""
-    return whole_batch(functools.partial(flattened, _mmse_ratios))(channel)
-
-
-@mmse_ratios.defjvp
-@standard_numerics
 def _mmse_ratios_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     inverse, beams = resolvent(primals[0], jnp.ones((1,) * (primals[0].ndim - 2)))
     errors = diagonal(inverse)[..., None, :]
     change = jnp.conj(beams / errors) * (tangents[0] @ (inverse / errors))
     return mmse_ratios(*primals), 2 * jnp.sum(change.real, axis=-2)
+
+
+@with_derivative(_mmse_ratios_jvp)
+def mmse_ratios(channel: Matrix) -> Float[Array, "*batch n"]:
+    """1 / P_kk - 1 for P = (I + H^H H)^-1: each column's SINR under an MMSE receiver."""
+    return flattened(_mmse_ratios, channel)

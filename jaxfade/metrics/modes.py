@@ -9,8 +9,9 @@ from jaxfade.core.numerics import epsilon, scaled, squared_magnitude
 from jaxfade.metrics import small
 from jaxfade.metrics.batches import flattened, whole_batch
 
-# In roundings of the largest singular value: how large a zero one comes out.
-_NOISE = 3
+# In roundings of the largest singular value: how large a zero one usually comes out, and at worst.
+# A capacity loses as much by dropping a true mode as by keeping a false one. A gradient does not.
+_USUAL_NOISE, _WORST_NOISE = 1, 3
 
 
 def tall(channel: Inexact[Array, "*batch m n"]) -> Complex[Array, "*batch long short"]:
@@ -26,13 +27,13 @@ def near_one(channel: Inexact[Array, "*batch m n"]) -> tuple[Array, Float[Array,
     return scaled(channel, 1 / largest[..., None, None]), largest
 
 
-def _resolved(gains: Float[Array, "*batch n"], channel: Complex[Array, "*batch m n"]) -> Array:
+def _resolved(gains: Float[Array, "*batch n"], channel: Array, noise: float) -> Array:
     """Zero for gains that rounding explains, unless a very weak antenna explains them too."""
-    power, level = squared_magnitude(channel), True
+    power, level = squared_magnitude(channel), jnp.asarray(True)
     for lines in (power.sum(-1), power.sum(-2)):
         weak = (lines > 0) & (lines < epsilon() * lines.max(-1, keepdims=True))
         level &= ~weak.any(-1, keepdims=True)
-    return jnp.where(level & (gains < (_NOISE * epsilon()) ** 2 * gains[..., :1]), 0, gains)
+    return jnp.where(level & (gains < (noise * epsilon()) ** 2 * gains[..., :1]), 0, gains)
 
 
 def _gains(channels: Complex[Array, "batch m n"]) -> Float[Array, "batch n"]:
@@ -41,7 +42,7 @@ def _gains(channels: Complex[Array, "batch m n"]) -> Float[Array, "batch n"]:
         found = small.gains(channels)
     else:
         found = jax.vmap(singular_values)(channels) ** 2
-    return _resolved(found, channels) * unit[:, None] ** 2
+    return _resolved(found, channels, _USUAL_NOISE) * unit[:, None] ** 2
 
 
 @whole_batch
@@ -55,5 +56,5 @@ def decompose(channel: Complex[Array, "m n"]) -> tuple[Array, Array, Array]:
     rows, columns = channel.shape
     level, unit = near_one(jnp.pad(channel, ((0, max(columns - rows, 0)), (0, 0))))
     values, vectors = right_singular_vectors(level)
-    found = _resolved(values**2, level) * unit**2
+    found = _resolved(values**2, level, _WORST_NOISE) * unit**2
     return found, jnp.where(found == 0, 0, channel @ vectors), vectors

@@ -16,8 +16,9 @@ Parts = tuple[Array, Array]
 
 
 def is_small(matrices: Array) -> bool:
-    """Whether to use this module. More columns take too long to compile."""
-    return matrices.shape[-1] <= 4 and matrices.shape[-2] <= 64
+    """Whether to use this module. More columns take too long to compile, and more rows to run."""
+    rows, columns = matrices.shape[-2:]
+    return columns <= 4 and rows * columns**2 <= 256
 
 
 def _columns(matrices: Complex[Array, "batch m n"]) -> Parts:

@@ -9,8 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from jaxfade.core.numerics import adjoint, nan_unless, negligible, scaled, standard_numerics
-from jaxfade.metrics import arguments, modes
-from jaxfade.metrics.batches import flattened, shard_by_shard, whole_batch
+from jaxfade.metrics import arguments, gram, modes, small
+from jaxfade.metrics.batches import (
+    flattened,
+    repaired,
+    shard_by_shard,
+    whole_batch,
+    with_derivative,
+)
 from jaxfade.metrics.gram import Matrix, Scalar, diagonal, real_inner
 
 
@@ -69,31 +75,44 @@ def _fill(gains: Float[Array, "*batch n"], snr: Scalar) -> _Filling:
     return _Filling(unit, used, jnp.where(used, floors, 1), powers, 1 + height)
 
 
-@jax.custom_jvp
-def _in_nats(channel: Matrix, snr: Scalar) -> Scalar:
+def _by_modes(channel: Matrix, snr: Scalar) -> Scalar:
     filling = _fill(modes.gains(channel), snr)
     return jnp.sum(jnp.log1p(filling.powers / filling.floors), axis=-1)
 
 
-@_in_nats.defjvp
-@standard_numerics
+def _if_all_used(channels: Matrix, snr: Scalar) -> Scalar:
+    """With every mode under water, the capacity is ln det(mu G), and n mu is snr + tr G^-1."""
+    product = gram.gram(scaled(channels, jnp.sqrt(snr)[:, None, None]))
+    lower, factor = gram.factors(product)
+    inverse = adjoint(factor) @ factor
+    level = jnp.mean(diagonal(inverse), axis=-1) + 1 / product.shape[-1]
+    value = jnp.sum(jnp.log(level[:, None] * diagonal(lower) ** 2), axis=-1)
+    # The norm of the inverse bounds the highest floor.
+    covered = real_inner(*[inverse / level[:, None, None]] * 2) <= 1
+    risk = jnp.sum(diagonal(product) * diagonal(inverse), axis=-1)
+    trusted = covered & (risk <= gram.DETERMINANT_RISK * value) & jnp.isfinite(value)
+    return repaired(value, trusted, _by_modes, channels, snr)
+
+
 def _in_nats_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     # The powers are optimal, so their own change adds nothing.
     half_gradient, slope = _slopes(*primals)
     return _in_nats(*primals), 2 * real_inner(half_gradient, tangents[0]) + slope * tangents[1]
 
 
+@with_derivative(_in_nats_jvp)
+def _in_nats(channel: Matrix, snr: Scalar) -> Scalar:
+    # Only a matrix that is far from square is likely to have no weak mode.
+    rows, columns = channel.shape[-2:]
+    if rows < 2 * columns or small.is_small(channel) or gram.is_curve(channel, snr):
+        return _by_modes(channel, snr)
+    return flattened(_if_all_used, channel, snr)
+
+
 def _slopes_of(filling: _Filling, images: Matrix, vectors: Array) -> tuple[Matrix, Scalar]:
     weights = filling.weights / jnp.where(filling.unit == 0, 1, filling.unit)
     half_gradient = scaled(images, weights[..., None, :]) @ adjoint(vectors)
     return half_gradient, (filling.unit / filling.level)[..., 0]
-
-
-@jax.custom_jvp
-def _slopes(channel: Matrix, snr: Scalar) -> tuple[Matrix, Scalar]:
-    """Half the gradient in H, which is H w(H^H H) for the weights w, and the slope in the SNR."""
-    gains, images, vectors = _decompose(channel)
-    return _slopes_of(_fill(gains, snr), images, vectors)
 
 
 def _divided_differences(filling: _Filling, gains: Float[Array, "*batch n"]) -> Array:
@@ -108,8 +127,6 @@ def _divided_differences(filling: _Filling, gains: Float[Array, "*batch n"]) -> 
     return jnp.where(jnp.logical_and(*pairs(filling.used)), within, across)
 
 
-@_slopes.defjvp
-@standard_numerics
 def _slopes_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     gains, images, vectors = _decompose(primals[0])
     filling = _fill(gains, primals[1])
@@ -125,3 +142,10 @@ def _slopes_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     change = moved * filling.weights[..., None, :] + reached * lift[..., None, :]
     change = scaled(change + reached @ reweighting, norm) @ adjoint(vectors)
     return _slopes_of(filling, images, vectors), (change, (-unit / level * rise / level)[..., 0])
+
+
+@with_derivative(_slopes_jvp)
+def _slopes(channel: Matrix, snr: Scalar) -> tuple[Matrix, Scalar]:
+    """Half the gradient in H, which is H w(H^H H) for the weights w, and the slope in the SNR."""
+    gains, images, vectors = _decompose(channel)
+    return _slopes_of(_fill(gains, snr), images, vectors)

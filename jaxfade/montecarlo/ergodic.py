@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from jaxfade.core import checks
 from jaxfade.core.field import Field, realisation_shapes
-from jaxfade.core.numerics import epsilon, standard_numerics
+from jaxfade.core.numerics import compiled, epsilon, standard_numerics
 from jaxfade.core.pytree import Pytree, is_concrete, static
 from jaxfade.fields.mimo import AngularChannel
 from jaxfade.metrics import arguments
@@ -32,6 +32,7 @@ class _Curve(Pytree):
     control: Control | None
     average: bool = static()
 
+    @compiled()
     def __call__(self, channel: Inexact[Array, "*links m n"]) -> Float[Array, "..."]:
         links = channel.shape[:-2]
         rates = equal_power(channel[None], self.snr.reshape(-1, *[1] * len(links)))

@@ -72,3 +72,14 @@ def test_the_gradient_of_the_degrees_of_freedom():
 
     slope = jax.grad(lambda x: jf.effective_degrees_of_freedom(white(6, 5) + x * STEPS[0]))
     close(jax.jit(slope)(0.0), (reference(1e-6) - reference(-1e-6)) / 2e-6, rtol=1e-4)
+
+
+def test_a_hessian_through_a_scan():
+    def total(gain):
+        def add(so_far, channel):
+            return so_far + jf.capacity(gain * channel, 10.0), None
+
+        return jax.lax.scan(add, 0.0, jnp.eye(2)[None])[0]
+
+    # Of 2 log2(1 + 5 gain^2).
+    close(jax.jit(jax.hessian(total))(1.0), -80 / 36 / np.log(2), rtol=1e-5)

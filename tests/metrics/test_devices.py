@@ -44,7 +44,7 @@ def test_on_a_cpu_no_call_to_lapack_is_batched():
     def gradient(h):
         return jax.grad(lambda h: sum(jnp.sum(metric(h)) for metric in METRICS.values()))(h)
 
-    calls = re.findall(r"@lapack.*", lowered(jax.vmap(gradient), (7, 3, 30, 26), "cpu"))
+    calls = re.findall(r"@lapack.*", lowered(jax.vmap(gradient), (7, 3, 30, 12), "cpu"))
     assert calls
     assert not any(re.search(r"tensor<(\d+x){3}", call) for call in calls)
 

@@ -55,7 +55,7 @@ def test_a_long_outage_curve_keeps_its_shape_and_does_not_trip_debug_nans():
 
 
 # One shape for each way of factorising: written out, QR, and Cholesky with its guard.
-@pytest.mark.parametrize(("m", "n", "count"), [(4, 4, 100), (6, 9, 20), (32, 32, 5)])
+@pytest.mark.parametrize(("m", "n", "count"), [(4, 4, 100), (6, 14, 20), (24, 24, 5)])
 def test_capacities_are_as_accurate_as_an_svd_from_minus_to_plus_100_db(m, n, count):
     exact = references.hard_channels(m, n, count)
     rounded = exact.astype(np.complex64)
