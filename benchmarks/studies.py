@@ -14,8 +14,8 @@ import jaxfade as jf
 from benchmarks import harness
 
 SNR = 10.0
-# Each link's sides, and a count that takes NumPy about half a second.
-LINKS = {(2, 2): 2**21, (4, 4): 2**19, (64, 8): 2**15, (64, 64): 2**12, (256, 256): 2**7}
+# Each link's sides, and a count that takes NumPy under a second.
+LINKS = {(2, 2): 2**22, (4, 4): 2**21, (64, 8): 2**16, (64, 64): 2**13, (256, 256): 2**7}
 ANTENNAS, USERS, DROPS = 64, 16, 2**15
 CHUNK_VALUES = 2**16
 CLUSTER = ((0.5, 0.3), 10.0)
