@@ -90,8 +90,8 @@ def _averaged(function: Any, scene: Scene, axis: str, varies: bool) -> Array:
     count = len(scene.times if axis == "time" else scene.frequencies)
     if not varies:
         return at(0)
-    add = lambda row, total: total + at(row)  # noqa: E731
-    return jax.lax.fori_loop(0, count, add, jnp.zeros_like(at(0))) / count
+    nothing = jnp.zeros_like(at(0))
+    return jax.lax.fori_loop(0, count, lambda row, total: total + at(row), nothing) / count
 
 
 @compiled("rules")

@@ -46,6 +46,9 @@ def product(
     """left @ right in real arithmetic, which a CPU runs about twice as fast as complex."""
     if not jnp.iscomplexobj(left):
         return jax.lax.complex(left @ right.real, left @ right.imag)
+    if right.shape[-1] == 1:
+        # One column does not repay splitting the matrix.
+        return left @ right
     if left.size > right.size:
         return product(right.mT, left.mT).mT
     blocks = jnp.block([[left.real, -left.imag], [left.imag, left.real]])

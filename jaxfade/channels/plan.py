@@ -58,9 +58,8 @@ def _in_wavelengths(link: Any) -> tuple[Any, ...]:
         (link.receive_velocity, link.transmit_velocity),
     )
     for velocity in jax.tree.leaves(velocities):
-        valid &= jnp.linalg.norm(velocity) * jnp.max(abs(times)) <= arguments.max_travel() * (
-            1 + 1e-6
-        )
+        travel = jnp.linalg.norm(velocity) * jnp.max(abs(times))
+        valid &= travel <= arguments.max_travel() * (1 + 1e-6)
     groups = link.profile._normalised()
     valid &= jnp.isfinite(sum(jnp.sum(group.delay) for group in groups))
     weights = [(nan_unless(valid, group.power), group.delay) for group in groups]
@@ -143,7 +142,6 @@ class ChannelPlan(Plan):
     def realisation(self, noises: list[Array]) -> Complex[Array, "*shape"]:
         """What this noise gives, with one vector for each source."""
         times = self.scene.times if self.scene.moves else self.scene.times[:1]
-
         values = map_in_blocks(functools.partial(self._outputs, noises), times, self._instants)
         shape = (len(self.scene.times), *values.shape[1:])
         return jnp.broadcast_to(values, shape).reshape(self.shape)
