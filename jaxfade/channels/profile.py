@@ -32,7 +32,7 @@ def _check_end(name: str, end: Any, specular: bool) -> None:
             f"{name} must be a spectral factor, such as Isotropic() or VonMisesFisher(...), or "
             f"Scatterers, or None for independent elements; got {type(end).__name__}"
         )
-    is_point = is_near(end) and end.positions.shape[-2] == 1
+    is_point = isinstance(end, Scatterers) and end.positions.shape[-2] == 1
     if specular and not (isinstance(end, PlaneWave) or is_point):
         raise ValueError(
             f"a specular cluster is one ray, so {name} must be a PlaneWave or Scatterers with one "
