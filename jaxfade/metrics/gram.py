@@ -115,8 +115,8 @@ def _log_dets(channels: Complex[Array, "batch m n"], snr: Float[Array, " batch"]
         values, sound = jax.vmap(_by_cholesky)(received)
         values = repaired(values, sound, _by_qr, received)
     # From about 70 dB, the rounding of H would itself pass for modes, and must be told from them.
-    quiet = epsilon() * snr * real_inner(channels, channels) <= values
-    return repaired(values, quiet, _by_modes, channels, snr)
+    quiet = epsilon() * real_inner(received, received) <= values
+    return repaired(values, quiet, _by_modes, received, jnp.ones_like(snr))
 
 
 def is_curve(channel: Matrix, snr: Scalar) -> bool:
