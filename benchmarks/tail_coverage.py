@@ -43,7 +43,7 @@ def beside_plain_monte_carlo(name="capacity, 4 x 4", count=10**8):
     row("`tail_probability`", estimate, f"{ours.evaluations:.1e}")
 
 
-def main(words=()):
+def report(words):
     names = [name for name in CASES if not words or any(word in name for word in words)]
     columns = "mean over truth", "scatter", "stated error", "95% intervals that cover"
     work = "million evaluations: median, most"
@@ -55,4 +55,4 @@ def main(words=()):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    report(sys.argv[1:])

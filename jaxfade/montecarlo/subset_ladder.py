@@ -5,6 +5,7 @@ points are used for nothing else, and the repeats that follow its ladder are unb
 """
 
 import enum
+import functools
 import math
 from typing import NamedTuple
 
@@ -32,10 +33,10 @@ _MAX_STRETCH = 6.0
 _MAX_SCALES = 6
 # Shorter steps are added while a larger share of the chains than this cannot move.
 _STUCK = 0.01
-# A statistic that takes this many values in one walk is a continuous one.
-_CONTINUOUS = 1000
+# A value that comes up more often than this in one walk is no chance repeat.
+_TIED = 8
 # The work of this many batches is set aside as each rung is added.
-LEAST_BATCHES = 2
+_LEAST_BATCHES = 2
 
 
 class End(enum.Enum):
@@ -118,34 +119,41 @@ def _next_level(values: np.ndarray) -> float | None:
 
 def _descend(walker: Walker, rung: Rung, visits: Visits, target: float) -> tuple[float, float]:
     """The next level and the share of points below it, where the chains then are."""
-    for sweeps in (1, 1, 4, 16):
+    for patience in (1, 1, 4, 16):
         level, share = _next_level(visits.values), np.mean(visits.values < target)
         if share >= _KEPT / 2 or (level is not None and level <= target):
             return target, share
         if level is None:
             # Only luck leads off a plateau, so look for longer.
-            for _ in range(sweeps):
+            for _ in range(patience):
                 if _next_level((visits := walker.walk(rung)).values) is not None:
                     break
             continue
-        for _ in range(4 * sweeps):
+        for _ in range(4 * patience):
             if (hits := walker.walk(rung, level).hits).any():
                 walker.resample(hits[None])
                 return level, hits.mean() / RECORDS
     return float(visits.values.min()), 0.0
 
 
-def _coarse(distinct: np.ndarray, ties: np.ndarray, rtol: float) -> bool:
-    """Whether rounding has made steps. One step may be a clip, and small whole numbers a count."""
+def _coarse(visits: Visits, thresholds: np.ndarray, rtol: float) -> bool:
+    """Whether the values next to a threshold come in steps. A lone step may be a clip."""
+    distinct, ties = np.unique(visits.values[visits.moved], return_counts=True)
     counted = (distinct == distinct.round()) & (abs(distinct) < 2**16)
-    steps = ties > max(8, rtol / 5 * ties.sum())
-    return steps.sum() > 1 and not counted[steps].all()
+    around = distinct.searchsorted(thresholds)[:, None] + np.arange(3)
+    near, whole = (
+        np.pad(ties, (1, 2))[around],
+        np.pad(counted, (1, 2), constant_values=True)[around],
+    )
+    steps = (np.sum(near > _TIED, axis=1) > 1) & (near.max(axis=1) > rtol / 5 * ties.sum())
+    return bool(np.any(steps & ~whole.all(axis=1)))
 
 
-def build_ladder(walker: Walker, target: float, floor: float, rtol: float) -> Ladder:
-    """Go down until the target is in reach, or until the probability is below `floor`."""
-    rung, rungs = top_rung(walker.problem.size), []
-    lowest, probability, continuous, last_step = np.inf, 1.0, False, 1.0
+def build_ladder(walker: Walker, thresholds: np.ndarray, floor: float, rtol: float) -> Ladder:
+    """Go down until the lowest threshold is in reach, or the probability is below `floor`."""
+    rung, rungs, target = top_rung(walker.problem.size), [], thresholds.min()
+    lowest, probability, last_step = np.inf, 1.0, 1.0
+    is_smooth = functools.cache(walker.problem.is_smooth)
 
     def ended(end: End) -> Ladder:
         return Ladder(rungs, walker.members, lowest, probability, end)
@@ -156,15 +164,13 @@ def build_ladder(walker: Walker, target: float, floor: float, rtol: float) -> La
             if rungs and walker.blur(rung) > 0.3 * math.sqrt(rtol):
                 return ended(End.ROUNDING)
             rung, visits = _tuned(walker, rung)
-            distinct, ties = np.unique(visits.values[visits.moved], return_counts=True)
-            if continuous and _coarse(distinct, ties, rtol):
+            if _coarse(visits, thresholds[thresholds < lowest], rtol) and is_smooth():
                 # Values that crowd together far from the target are pressed against a bound.
                 least = float(visits.values.min())
                 return ended(End.ROUNDING)._replace(bound=least - 100 * (lowest - least))
-            continuous |= len(ties) > _CONTINUOUS
 
             level, share = _descend(walker, rung, visits, target)
-            walker.reserve(LEAST_BATCHES * rung_work(rung, 1))
+            walker.reserve(_LEAST_BATCHES * rung_work(rung, 1))
             rungs.append(rung)
             if share == 0:
                 lowest = math.nextafter(level, math.inf)

@@ -13,6 +13,7 @@ from jaxfade.core import checks
 from jaxfade.core.closure import Captured, capture
 from jaxfade.core.field import Plan, colour_noise, noise_plan, realisation_shapes
 from jaxfade.core.numerics import compiled, real_dtype
+from jaxfade.core.program import dependent_outputs
 from jaxfade.core.pytree import Pytree, static
 from jaxfade.montecarlo.subset_branches import MAX_BRANCHES, with_branches
 
@@ -69,6 +70,19 @@ class Problem(Pytree):
             owned = members[jnp.argmin(abs(causes - value[:, None]), axis=1)]
             value = jnp.where(owned, value, jnp.min(jnp.where(members, causes, jnp.inf), axis=1))
         return value, owned, jnp.isnan(raw)
+
+    def is_smooth(self) -> bool:
+        """Whether the statistic has a slope, so that any steps in it come from rounding."""
+
+        def slope(noise: Array, change: Array) -> Array:
+            return jax.jvp(lambda at: self._measure(at, False)[0], (noise,), (change,))[1]
+
+        like = jax.ShapeDtypeStruct((1, self.size), real_dtype())
+        try:
+            return dependent_outputs(jax.make_jaxpr(slope)(like, like).jaxpr, [False, True])[0]
+        except (NotImplementedError, TypeError, ValueError):
+            # JAX has no derivative of it, so its steps get no benefit of the doubt.
+            return True
 
 
 def _flat(tree: PyTree) -> Array:
@@ -147,7 +161,7 @@ def split_causes(problem: Problem, key: np.ndarray) -> tuple[Problem, np.ndarray
             if kind == _GIVEN or _are_causes(values, forks[kind])
         }
         spent += len(noise)
-    # By name, a minimum or maximum comes before a sum.
+    # By name, a minimum or maximum comes before a selection or a sum.
     for kind in sorted(seen):
         if len(groups := _grouped(np.concatenate(seen[kind]))) > 1:
             return problem._replace(fork=kind, branches=groups.shape[1]), groups, spent

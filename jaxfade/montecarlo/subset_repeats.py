@@ -43,6 +43,7 @@ class Repeats:
     """The estimates so far. They depend on the key alone, not on the threads or the devices.
 
     Args:
+        pilot: The walker that built the ladders.
         thresholds: In rising order, and each within the reach of some ladder.
         examples: How many failures at the lowest threshold to keep.
     """
@@ -55,12 +56,8 @@ class Repeats:
         examples: int,
         mesh: Mesh | None,
     ) -> None:
-        self._problem, self._key, self._thresholds, self._mesh = (
-            pilot.problem,
-            pilot.key,
-            thresholds,
-            mesh,
-        )
+        self._problem, self._key = pilot.problem, pilot.key
+        self._thresholds, self._mesh = thresholds, mesh
         workers = usable_cores() if mesh is None else len(mesh.local_devices)
         self._threads = min(workers, pilot.program.most_threads)
         self._ladders = []

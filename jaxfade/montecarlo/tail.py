@@ -105,7 +105,7 @@ def tail_probability(
             rarest event that was reached, but not independent of each other.
         causes: Maps a realisation to several numbers, each what the statistic would be if one
             cause alone were at work. Each is then searched by itself. The operands of its last
-            minimum, maximum or sum are found without this.
+            minimum, maximum, `where` or sum are found without this.
         mesh: The devices to share the repeats. By default every core works for one device.
         progress: Show a progress bar.
 
@@ -140,7 +140,7 @@ def tail_probability(
         device = None if mesh is None else mesh.local_devices[0]
         pilot = Walker(problem, np.asarray(words), 0, device)
         pilot.allowance, pilot.report = cap - spent, bar.update
-        ladders = _ladders(pilot, groups, levels[0], rtol)
+        ladders = _ladders(pilot, groups, levels, rtol)
         reached = levels >= min(ladder.lowest for ladder in ladders)
         repeats = Repeats(pilot, ladders, levels[reached], examples, mesh)
         spent += pilot.evaluations
@@ -182,12 +182,12 @@ def _thresholds(threshold: ArrayLike) -> np.ndarray:
     return given.astype(real_dtype()).astype(float)
 
 
-def _ladders(pilot: Walker, groups: np.ndarray, target: float, rtol: float) -> list[Ladder]:
+def _ladders(pilot: Walker, groups: np.ndarray, levels: np.ndarray, rtol: float) -> list[Ladder]:
     """One ladder for each group of causes."""
     ladders, floor = [], LEAST_PROBABILITY
     for members in groups:
         pilot.members = members
-        ladders.append(build_ladder(pilot, target, floor, rtol))
+        ladders.append(build_ladder(pilot, levels, floor, rtol))
         if ladders[-1].end is End.REACHED:
             floor = max(floor, ladders[-1].probability * _NEGLIGIBLE * rtol / 10)
     return ladders
@@ -213,7 +213,7 @@ def _repeat(repeats: Repeats, rtol: float, spent: int, cap: int, bar: tqdm) -> i
 
 
 def _missed(
-    ladders: list[Ladder], levels: np.ndarray, mean: np.ndarray, rtol: float, sign: int
+    ladders: list[Ladder], levels: np.ndarray, mean: np.ndarray, rtol: float, sign: float
 ) -> list[str]:
     """Where a ladder stopped short of a threshold at which its causes may matter."""
     faults = []
@@ -221,12 +221,13 @@ def _missed(
         harmless = (ladder.probability < _NEGLIGIBLE * rtol * mean) | (levels < ladder.bound)
         missed = (levels < ladder.lowest) & (np.isnan(mean) | ~harmless)
         if missed.any():
-            # A plateau at 0 is marked by the next number up.
-            furthest = round(sign * ladder.lowest, 300) + 0.0
             subject = "the statistic" if len(ladders) == 1 else "a cause of the event"
+            # A plateau at 0 is marked by the next number up.
+            where = f"{round(sign * ladder.lowest, 300) + 0.0:.7g}"
+            stop = f"{where}, at a probability of about {ladder.probability:.0e}"
             faults.append(
-                f"threshold {sign * levels[missed][-1]:.6g} is out of reach: {subject} got no "
-                f"further than {furthest:.6g}, with a probability of about "
-                f"{ladder.probability:.0e}, as {_ENDS[ladder.end]}"
+                f"threshold {sign * levels[missed][-1]:.7g} is out of reach: {subject} could not "
+                f"be followed past {stop if ladder.lowest < math.inf else 'its usual values'}, "
+                f"as {_ENDS[ladder.end]}"
             )
     return faults

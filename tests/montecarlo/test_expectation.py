@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxfade as jf
+from jaxfade.extend.conformance import lowered_for_cuda
 from tests.helpers import close, compilations, key
 
 ANTENNA = jf.Noise()
@@ -73,8 +74,5 @@ def test_a_step_has_no_gradient_and_says_so():
         jax.eval_shape(jax.grad(outage), 1.0)
 
 
-def test_it_lowers_for_cuda_without_callbacks_or_float64():
-    traced = jax.jit(jax.grad(lambda gain: mean_power(gain, 10**8))).trace(1.0)
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in text
-    assert "f64" not in text
+def test_it_lowers_for_cuda():
+    lowered_for_cuda(jax.grad(lambda gain: mean_power(gain, 10**8)), 1.0)

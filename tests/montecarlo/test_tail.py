@@ -11,7 +11,10 @@ from scipy import special, stats
 
 import jaxfade as jf
 from jaxfade.core.closure import capture
+from jaxfade.extend.conformance import lowered_for_cuda
 from jaxfade.montecarlo.subset_branches import with_branches
+from jaxfade.montecarlo.subset_chains import Walker, advance, top_rung
+from jaxfade.montecarlo.subset_problem import read_problem
 from tests.helpers import close, compilations, key
 
 PAIR = jf.Noise(2)
@@ -103,10 +106,10 @@ def test_a_hidden_cause_is_found_and_shows_in_the_examples():
 
 def test_given_causes_need_only_be_rough():
     def weaker(h):
-        return jnp.where(1e5 * power(h[0]) < abs(h[1]), 1e5 * power(h[0]), abs(h[1]))
+        return jnp.sort(jnp.array([1e3 * power(h[0]), power(h[1]) ** 0.5]))[0]
 
-    causes = lambda h: (2e5 * power(h[0]), abs(h[1]))  # noqa: E731
-    assert_right(jf.tail_probability(key(), PAIR, weaker, 1e-3, causes=causes), 1e-6 + 1e-8)
+    causes = lambda h: (2e3 * power(h[0]), power(h[1]) ** 0.5)  # noqa: E731
+    assert_right(jf.tail_probability(key(), PAIR, weaker, 1e-3, causes=causes), 2e-6)
 
 
 @pytest.mark.parametrize(
@@ -114,6 +117,7 @@ def test_given_causes_need_only_be_rough():
     [
         (lambda x: jnp.log2(jnp.minimum(2 * x[1:].min(), x[0])), "min", [2, 3, 0]),
         (jax.jit(lambda x: x[0] * jnp.maximum(x[1:].max(), 3.0)), "max", [3, 4]),
+        (lambda x: 2 * jnp.where(x[0] < x[1], x[0], x[1]), "select", [4, 2]),
         (lambda x: 1 / sum([1 / x[:2].sum(), 1 / x[2]]), "sum", [3, 4]),
         (lambda x: x[0] * x[2] / (1 + x[0] + x[2]), "sum", [2, 1]),
     ],
@@ -137,12 +141,19 @@ def test_steps_that_can_be_seen_are_followed():
     assert_right(result, [1e-4, 3e-4])
 
 
+def test_a_table_of_rates_is_not_taken_for_rounding():
+    rates, edges = jnp.array([0.15, 0.38, 0.88, 1.48]), jnp.array([0.01, 0.1, 1.0])
+    result = jf.tail_probability(key(), PAIR, lambda h: rates[jnp.sum(power(h[0]) > edges)], 0.38)
+    assert_right(result, -np.expm1(-0.01))
+
+
 @pytest.mark.parametrize(
     ("numbers", "threshold", "reason"),
     [
         ({"step": 1e9}, -0.5, "flat"),
         ({"offset": 5.0}, 4.0, "bounded"),
         ({"offset": 1.0}, 1 + 1e-7, "rounding"),
+        ({"offset": 3e6 + 0.25}, 3e6 + 1, "rounding"),
         ({"direct": 1.0}, 1e-16, "rounding"),
         ({"nan_below": np.inf}, 1.0, "NaN"),
     ],
@@ -177,6 +188,12 @@ def test_the_cap_holds_and_keeps_the_thresholds_that_it_can(capsys):
 def test_bad_requests_are_refused(field, statistic, threshold, match):
     with pytest.raises(ValueError, match=match):
         jf.tail_probability(key(), field, statistic, threshold)
+
+
+def test_the_chains_lower_for_cuda():
+    walker = Walker(read_problem(PAIR._plan(), shaped(), None, False), np.zeros(2, np.uint32), 0)
+    leaves, structure = jax.tree.flatten(walker._arguments(top_rung(4), [0] * 4, [0] * 3))
+    lowered_for_cuda(lambda *given: jax.tree.leaves(advance(*structure.unflatten(given))), *leaves)
 
 
 def test_tracing_is_refused():
