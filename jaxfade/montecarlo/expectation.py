@@ -12,13 +12,13 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxfade.core import checks, devices
-from jaxfade.core.closure import Captured, capture
-from jaxfade.core.field import MAX_SAMPLE_VALUES, Plan, chunk_size, draw_chunk, realisation_shapes
+from jaxfade.core.closure import Captured
+from jaxfade.core.field import MAX_SAMPLE_VALUES, Plan, chunk_size, draw_chunk
 from jaxfade.core.numerics import compiled, complex_dtype, real_dtype, standard_numerics
 from jaxfade.core.pytree import is_concrete
 from jaxfade.core.stream import Cursor, cursor_at
 from jaxfade.core.warn import warn
-from jaxfade.montecarlo.driver import check_count
+from jaxfade.montecarlo.driver import check_count, read_metric
 from jaxfade.montecarlo.joint import as_field
 from jaxfade.montecarlo.precompiled import precompiled, runs_now
 from jaxfade.montecarlo.threads import in_order, usable_cores
@@ -65,12 +65,9 @@ def expectation(
         6.0
     """
     plan, cursor = as_field(field)._plan(), cursor_at(key, 0)
-    checks.instance("metric", metric, Callable, "a function of one realisation")
     count = checks.whole_number("count", check_count(count), 1, MAX_COUNT)
-    captured = capture(metric, realisation_shapes(plan))
+    captured = read_metric(metric, plan, derivatives=True)
     values = sum(shape.size for shape in jax.tree.leaves(captured.shapes))
-    if not values:
-        raise ValueError("metric must return at least one number; got nothing")
     if mesh is not None:
         devices.check_mesh(mesh)
     on_cpu = (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"

@@ -2,8 +2,8 @@
 
 A search that follows min(a, b), or 1 / (1 / a + 1 / b), sees only the smaller of a and b. It misses
 the other even if that one wins far down the tail. So the statistic's program is read for forks:
-minima, maxima, selections and sums that give a scalar. A branch is the statistic with one operand
-in place of the fork's result. Branches only guide the search: poor ones cost time but add no bias.
+minima, maxima and sums that give a scalar. A branch is the statistic with one operand in place of
+the fork's result. Branches only guide the search, so poor ones cost time but add no bias.
 """
 
 import itertools
@@ -20,7 +20,7 @@ from jaxfade.core.closure import Captured
 MAX_BRANCHES = 4096
 _KINDS = {
     **{"min": "min", "reduce_min": "min", "max": "max", "reduce_max": "max"},
-    **{"add": "sum", "reduce_sum": "sum", "select_n": "select"},
+    **{"add": "sum", "reduce_sum": "sum"},
 }
 
 
@@ -80,10 +80,8 @@ def _apply(jaxpr: Any, equation: Any, terms: list[_Term], numbers: Any) -> list[
         return [_Term(result, bool(random)) for result in results]
 
     kind, forks = _KINDS.get(equation.primitive.name), {}
-    # A selection's first operand is its condition.
-    choices = [term for term in terms[kind == "select" :] if term.random]
-    if kind and sum(term.value.size for term in choices) > 1:
-        branches = jnp.concatenate([_operands(term, kind) for term in choices])
+    if kind and sum(term.value.size for term in random) > 1:
+        branches = jnp.concatenate([_operands(term, kind) for term in random])
         if len(branches) <= MAX_BRANCHES:
             forks[kind] = _Fork(next(numbers), branches)
     summed = kind == "sum" and (kind in forks or any(term.summed for term in random))

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxfade.core import checks
-from jaxfade.core.closure import Captured, capture
-from jaxfade.core.field import Plan, colour_noise, noise_plan, realisation_shapes
+from jaxfade.core.closure import Captured
+from jaxfade.core.field import Plan, colour_noise, noise_plan
 from jaxfade.core.numerics import compiled, real_dtype
-from jaxfade.core.program import dependent_outputs
+from jaxfade.core.program import follow
 from jaxfade.core.pytree import Pytree, static
+from jaxfade.montecarlo.driver import read_metric
 from jaxfade.montecarlo.subset_branches import MAX_BRANCHES, with_branches
 
 MAX_GROUPS = 8
@@ -79,7 +79,7 @@ class Problem(Pytree):
 
         like = jax.ShapeDtypeStruct((1, self.size), real_dtype())
         try:
-            return dependent_outputs(jax.make_jaxpr(slope)(like, like).jaxpr, [False, True])[0]
+            return follow(jax.make_jaxpr(slope)(like, like).jaxpr, [False, True])[0][0]
         except (NotImplementedError, TypeError, ValueError):
             # JAX has no derivative of it, so its steps get no benefit of the doubt.
             return True
@@ -97,13 +97,12 @@ def read_problem(plan: Plan, statistic: Callable, causes: Callable | None, upper
     """Trace and check the user's functions."""
 
     def read(name: str, function: Callable, most: int, wanted: str) -> Captured:
-        checks.instance(name, function, Callable, "a function of one realisation")
-        captured = capture(function, realisation_shapes(plan), derivatives=False)
+        captured = read_metric(function, plan, name)
         shapes = jax.tree.leaves(captured.shapes)
         real = all(jnp.isdtype(x.dtype, ("bool", "integral", "real floating")) for x in shapes)
-        if not (real and 1 <= sum(shape.size for shape in shapes) <= most):
+        if not (real and sum(shape.size for shape in shapes) <= most):
             came = ", ".join(f"{shape.dtype} of shape {shape.shape}" for shape in shapes)
-            raise ValueError(f"{name} must return {wanted}; got {came or 'nothing'}")
+            raise ValueError(f"{name} must return {wanted}; got {came}")
         return captured
 
     wanted = f"up to {MAX_BRANCHES:,} real numbers"
@@ -161,8 +160,9 @@ def split_causes(problem: Problem, key: np.ndarray) -> tuple[Problem, np.ndarray
             if kind == _GIVEN or _are_causes(values, forks[kind])
         }
         spent += len(noise)
-    # By name, a minimum or maximum comes before a selection or a sum.
+    # By name, a minimum or maximum comes before a sum. The terms of a count guide nothing.
     for kind in sorted(seen):
-        if len(groups := _grouped(np.concatenate(seen[kind]))) > 1:
+        groups = _grouped(np.concatenate(seen[kind]))
+        if len(groups) > 1 and (kind != "sum" or problem.is_smooth()):
             return problem._replace(fork=kind, branches=groups.shape[1]), groups, spent
     return problem, np.ones((1, 1), bool), spent

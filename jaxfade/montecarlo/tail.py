@@ -105,7 +105,7 @@ def tail_probability(
             rarest event that was reached, but not independent of each other.
         causes: Maps a realisation to several numbers, each what the statistic would be if one
             cause alone were at work. Each is then searched by itself. The operands of its last
-            minimum, maximum, `where` or sum are found without this.
+            minimum, maximum or sum are found without this.
         mesh: The devices to share the repeats. By default every core works for one device.
         progress: Show a progress bar.
 

@@ -117,7 +117,6 @@ def test_given_causes_need_only_be_rough():
     [
         (lambda x: jnp.log2(jnp.minimum(2 * x[1:].min(), x[0])), "min", [2, 3, 0]),
         (jax.jit(lambda x: x[0] * jnp.maximum(x[1:].max(), 3.0)), "max", [3, 4]),
-        (lambda x: 2 * jnp.where(x[0] < x[1], x[0], x[1]), "select", [4, 2]),
         (lambda x: 1 / sum([1 / x[:2].sum(), 1 / x[2]]), "sum", [3, 4]),
         (lambda x: x[0] * x[2] / (1 + x[0] + x[2]), "sum", [2, 1]),
     ],
