@@ -16,6 +16,7 @@ $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 
 demo: $(VENV)/installed-all
 	$(BIN)/jaxfade sample --shape 64 64 --spacing 0.25 --count 1000 --output h.npy
+	$(BIN)/jaxfade capacity --receive 4 --transmit 4 --spacing 0.25
 
 test: $(VENV)/installed-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal --quick-compile

@@ -2,18 +2,33 @@ site_name: jaxfade
 theme: readthedocs
 nav:
   - Overview: index.md
-  - choosing-a-field.md
-  - conventions.md
-  - shadowing.md
-  - fitting.md
-  - bounds.md
-  - scaling.md
-  - files-and-command-line.md
-  - accuracy.md
-  - limits.md
-  - benchmarks.md
-  - architecture.md
-  - api.md
+  - tutorial.md
+  - from-sionna.md
+  - Draw:
+      - choosing-a-field.md
+      - channels.md
+      - holographic.md
+      - shadowing.md
+  - Run a study:
+      - studies.md
+      - capacity.md
+      - rare-events.md
+      - scaling.md
+  - Use measurements:
+      - fitting.md
+      - drive-tests.md
+      - bounds.md
+      - estimation.md
+      - files-and-command-line.md
+  - Look up:
+      - conventions.md
+      - limits.md
+      - accuracy.md
+      - benchmarks.md
+      - api.md
+  - Extend:
+      - extending.md
+      - architecture.md
 validation:
   anchors: warn
   omitted_files: warn
