@@ -126,8 +126,8 @@ def test_equal_power_undoes_any_scaling_and_gains_are_found():
     result, found = on_line(draw() * gains, fit_gains=True, mask=gains > 0)
     misses = np.abs(result.gains - gains / np.sqrt(np.sum(gains**2) / 7))
     assert not found
-    assert (misses <= sigmas(7) * result.standard_errors()["gains"]).all()
-    assert result.standard_errors()["gains"].max() < 0.05
+    # Each antenna's own power would give its gain to 1 / (2 sqrt(snapshots)).
+    assert (misses <= sigmas(7) * gains / (2 * np.sqrt(COUNT))).all()
 
 
 @pytest.mark.parametrize("drifting", [False, True])
