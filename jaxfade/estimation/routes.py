@@ -94,7 +94,8 @@ def iterated(
         )
 
     points = grid if at is None else at
-    elsewhere = functools.partial(_scattered, model, grid, points, power, None)
+    # Kept, because the caller may reuse the array of points before reading the variance.
+    elsewhere = functools.cache(functools.partial(_scattered, model, grid, points, power, None))
 
     def variance() -> Array:
         whole = at is None and len(solver.noise) == 1
