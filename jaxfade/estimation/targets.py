@@ -12,9 +12,8 @@ from jaxfade.core import checks
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import adjoint, compiled, map_in_blocks, real_dtype
 from jaxfade.core.pytree import Pytree
+from jaxfade.core.rounding import unless_rounded
 from jaxfade.estimation.system import Solver
-from jaxfade.fields.dense import _precision
-from jaxfade.fields.region import unless_rounded
 
 BLOCK_VALUES = 2**20
 
@@ -90,4 +89,4 @@ def split(points: checks.Numbers) -> Split:
 def unless_blurred(given: Any, points: checks.Numbers, model: Model) -> checks.Numbers:
     """Guard points (N, d) that reached us in a type too coarse for the model."""
     cure = "pass them as a NumPy float64 array, or subtract their mean before rounding"
-    return unless_rounded(given, points, _precision(model, points), cure)
+    return unless_rounded(given, points, model._allowed_rounding(points), cure)
