@@ -80,7 +80,8 @@ def expectation(
 
     inputs = (plan, captured, cursor)
     if mesh is not None:
-        return _mean(*devices.replicated(inputs, mesh), count, chunk, mesh)
+        plan, captured, cursor = devices.replicated(inputs, mesh)
+        return _mean(plan, captured, cursor, count, chunk, mesh)
     repays = on_cpu and count * plan.work >= _THREADED_VALUES
     if not (repays and is_concrete(inputs) and runs_now()):
         return _mean(*inputs, count, chunk, None)
@@ -145,9 +146,10 @@ def _mean(
         mean = _share(plan, metric, cursor, np.uint32(0), count, chunk, 1)
     else:
 
-        def on_device(*inputs: Any) -> PyTree:
+        def on_device(plan: Plan, metric: Captured, cursor: Cursor) -> PyTree:
             worker = jax.lax.axis_index(mesh.axis_names).astype(jnp.uint32)
-            return jax.lax.psum(_share(*inputs, worker, count, chunk, mesh.size), mesh.axis_names)
+            share = _share(plan, metric, cursor, worker, count, chunk, mesh.size)
+            return jax.lax.psum(share, mesh.axis_names)
 
         everywhere = PartitionSpec()
         mean = jax.shard_map(

@@ -151,7 +151,8 @@ def _coarse(visits: Visits, thresholds: np.ndarray, rtol: float) -> bool:
 
 def build_ladder(walker: Walker, thresholds: np.ndarray, floor: float, rtol: float) -> Ladder:
     """Go down until the lowest threshold is in reach, or the probability is below `floor`."""
-    rung, rungs, target = top_rung(walker.problem.size), [], thresholds.min()
+    rungs: list[Rung] = []
+    rung, target = top_rung(walker.problem.size), thresholds.min()
     lowest, probability, last_step = np.inf, 1.0, 1.0
     is_smooth = functools.cache(walker.problem.is_smooth)
 

@@ -153,7 +153,7 @@ def split_causes(problem: Problem, key: np.ndarray) -> tuple[Problem, np.ndarray
     spent = 0
     while seen and spent < _DRAWS:
         noise = random.standard_normal(shape).astype(real_dtype())
-        values, forks = jax.device_get(_probe(problem, noise))
+        values, forks = jax.device_get(_probe(problem, jnp.asarray(noise)))
         seen = {
             kind: [*earlier, forks[kind]]
             for kind, earlier in seen.items()

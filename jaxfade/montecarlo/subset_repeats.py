@@ -115,7 +115,7 @@ class Repeats:
         own = [task for task in tasks if mesh is None or task[1] in mesh.local_devices]
         values, nans = np.zeros((batches, REPEATS, len(self._thresholds))), np.zeros(1)
         found, work = self._blank, self.batch_work(sweeps)
-        results = in_order(functools.partial(self._batch, sweeps), own, self._threads)
+        results: Any = in_order(functools.partial(self._batch, sweeps), own, self._threads)
         with contextlib.closing(results):
             for (number, _), (totals, examples, count) in zip(own, results, strict=True):
                 values[number - first], found, nans = totals, found.joined(examples), nans + count
