@@ -139,7 +139,3 @@ def _refuse_rounded(points: checks.Numbers) -> None:
                 f"positions are too far from the origin for float32, which moves them by "
                 f"{rounding:.2g}; subtract their mean first"
             )
-
-
-def _precision(model: Model, points: checks.Numbers) -> Any:
-    return model._allowed_rounding(points)
