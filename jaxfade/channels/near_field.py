@@ -72,16 +72,9 @@ class Scatterers(Model):
             what = "the distance of positions from the origin, where the array belongs,"
             checks.within(what, ranges, minimum=TOUCHING, maximum=MAX_RANGE)
         shares = checks.numbers("powers", np.ones(len(points)) if powers is None else powers)
-        if shares.shape != (len(points),):
-            raise ValueError(
-                f"powers must have one entry for each of {len(points)} positions; "
-                f"got shape {shares.shape}"
-            )
-        checks.within("powers", shares, minimum=0)
-        checks.within("the sum of the powers", shares.sum(), above=0)
         super().__init__(
             positions=checks.on_device(points),
-            powers=checks.on_device(shares / abs(shares.sum())),
+            powers=checks.shares("powers", shares, len(points), "positions"),
             visible=None if visible is None else _visibility(visible, len(points)),
         )
 

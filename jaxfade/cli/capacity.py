@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxfade.cli.draw import _factor
+from jaxfade.cli.draw import chosen_factor
 from jaxfade.cli.results import prepare_outputs
 from jaxfade.cli.shared import Report
 from jaxfade.core import checks
@@ -29,7 +29,7 @@ def capacity(arguments: Namespace) -> Report:
     if arguments.count is not None:
         checks.whole_number("--count", arguments.count, 2)
     outputs = Namespace(plot=arguments.plot, save=None, file=arguments.model)
-    figure, factor = prepare_outputs(outputs), _factor(arguments)
+    figure, factor = prepare_outputs(outputs), chosen_factor(arguments)
     receive, transmit = (
         Grid(checks.sizes(f"--{end}", getattr(arguments, end)), arguments.spacing)
         for end in ("receive", "transmit")

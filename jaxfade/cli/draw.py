@@ -74,7 +74,8 @@ def write(
     return (fields, lines), first
 
 
-def _factor(arguments: Namespace) -> Any:
+def chosen_factor(arguments: Namespace) -> Any:
+    """The model that --cluster or --model gives."""
     refuse_together(arguments, "model", "cluster")
     if arguments.model is not None:
         return load_model(arguments.model)
@@ -149,7 +150,7 @@ def sample(arguments: Namespace) -> Report:
         grid = Grid(arguments.shape, arguments.spacing)
     else:
         grid = Grid.from_metres(arguments.shape, arguments.spacing, frequency=arguments.frequency)
-    model = _factor(arguments)
+    model = chosen_factor(arguments)
     factor = model.scatter if isinstance(model, RicianModel) else model
     field = _field(arguments, grid, factor)
     extras = {}

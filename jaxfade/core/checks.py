@@ -226,6 +226,18 @@ def unit_vector(name: str, value: Any) -> Array:
     return on_device(array / (array**2).sum() ** 0.5)
 
 
+def shares(name: str, array: Numbers, count: int, of: str) -> Array:
+    """One non-negative share for each of `count` things, scaled to sum to 1."""
+    if array.shape != (count,):
+        raise ValueError(
+            f"{name} must have one entry for each of {count} {of}; got shape {array.shape}"
+        )
+    within(name, array, minimum=0)
+    within(f"the sum of the {name}", array.sum(), above=0)
+    # Dividing by the magnitude keeps the sign of traced negative shares, which must give NaN.
+    return on_device(array / abs(array.sum()))
+
+
 def points(name: str, value: Any, max_dimension: int | None = None) -> Numbers:
     """Positions or lags of shape (..., d)."""
     array = numbers(name, value)

@@ -133,7 +133,8 @@ def log_determinant(whitening: Inexact[Array, "n n"]) -> Float[Array, ""]:
     return -2 * jnp.sum(jnp.log(jnp.diagonal(whitening).real))
 
 
-def _decompose(matrix: Inexact[Array, "n n"]) -> tuple[Float[Array, " n"], Inexact[Array, "n n"]]:
+def root_modes(matrix: Inexact[Array, "n n"]) -> tuple[Float[Array, " n"], Inexact[Array, "n n"]]:
+    """The ascending eigenvalues of `hermitian_root`, and its eigenvectors."""
     values, vectors = eigh(matrix)
     largest = values[-1]
     valid = values[0] >= -max(1e3 * epsilon(), 1e-9) * largest
@@ -150,7 +151,7 @@ def hermitian_root(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     Unlike a Cholesky factor it exists for singular matrices, and unlike scaled eigenvectors it is
     unique, so a realisation varies smoothly with the parameters.
     """
-    roots, vectors = _decompose(matrix)
+    roots, vectors = root_modes(matrix)
     return (vectors * roots) @ adjoint(vectors)
 
 
@@ -158,7 +159,7 @@ def hermitian_root(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
 @standard_numerics
 def _hermitian_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # S dS + dS S = dR divides by sums of roots, where eigh's own rule divides by differences.
-    roots, vectors = _decompose(primals[0])
+    roots, vectors = root_modes(primals[0])
     sums = roots[:, None] + roots
     inverse = jnp.where(sums == 0, 0, 1 / jnp.where(sums == 0, 1, sums))
     rotated = adjoint(vectors) @ tangents[0] @ vectors

@@ -70,7 +70,7 @@ class DenseField(Field):
         real: bool | None = None,
     ) -> None:
         points = dense_positions(model, positions, columns=True)
-        _refuse_rounded(points)
+        refuse_rounded(points)
         if model._is_spectral:
             _query_scale(positions, points)
         points = points.reshape(*layout(positions), -1)
@@ -130,7 +130,7 @@ def _query_scale(positions: Any, points: checks.Numbers) -> None:
             query_spacing(scipy.spatial.KDTree(distinct).query(distinct, 2)[0].max())
 
 
-def _refuse_rounded(points: checks.Numbers) -> None:
+def refuse_rounded(points: checks.Numbers) -> None:
     """Refuse map coordinates so far from the origin that the working precision blurs them."""
     if isinstance(points, np.ndarray):
         rounding = np.abs(points - points.astype(real_dtype())).max()

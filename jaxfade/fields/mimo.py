@@ -138,7 +138,7 @@ class MimoChannel(Field):
         return _link_plan(_side(self.receive), _side(self.transmit))
 
 
-class _CellPlan(LinearPlan):
+class CellPlan(LinearPlan):
     """Keeps and scales the cells that meet the disk."""
 
     cells: Int[Array, " kept"]
@@ -165,7 +165,7 @@ def _gram_root(plan: SeriesPlan, kept: Int[np.ndarray, " kept"]) -> MatrixPlan:
     return MatrixPlan(matrix=matrix, output_shape=kept.shape, real=False)
 
 
-def _angular_side(field: PlaneWaveSeries) -> LinearPlan:
+def angular_side(field: PlaneWaveSeries) -> LinearPlan:
     plan, size = field._plan(), field.grid.size
     cells = plan.shaping.total.shape[: len(field.period)]
     kept = np.arange(cells[0])
@@ -175,7 +175,7 @@ def _angular_side(field: PlaneWaveSeries) -> LinearPlan:
     if field.grid.ndim == 3:
         kept = np.concatenate([kept, kept + plan.inputs // 2])
     elif plan.periods == field.grid.shape and np.all(np.less_equal(cells, plan.periods)):
-        return _CellPlan(cells=kept, amplitudes=math.sqrt(size) * plan.shaping.total.ravel())
+        return CellPlan(cells=kept, amplitudes=math.sqrt(size) * plan.shaping.total.ravel())
     if len(kept) >= size:
         return plan
     advice = "use planes without padding, whose harmonics are orthogonal"
@@ -226,4 +226,4 @@ class AngularChannel(Field):
 
     def _make_plan(self) -> LinkPlan:
         ends = (self.receive, self.transmit)
-        return _link_plan(*(guarded(_trusted(end), _angular_side(end)) for end in ends))
+        return _link_plan(*(guarded(_trusted(end), angular_side(end)) for end in ends))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxfade.core.field import LinearPlan
-from jaxfade.core.linalg import _decompose, hermitian_root
+from jaxfade.core.linalg import hermitian_root, root_modes
 from jaxfade.core.numerics import compiled, complex_dtype, standard_numerics
 from jaxfade.core.pytree import is_concrete, static
 from jaxfade.core.stream import Stream
@@ -159,7 +159,7 @@ def _whole_root(matrix: Float[Array, "n n"], size: int) -> Factors:
     return (hermitian_root(matrix)[:size, :size],)
 
 
-_modes = compiled()(_decompose)
+_modes = compiled()(root_modes)
 
 
 @compiled("size", "rank")

@@ -45,16 +45,9 @@ class Mixture(Factor):
         for index, component in enumerate(components):
             check_model(f"components[{index}]", component, stationary=False)
         shares = units.ratio("weights", weights, weights_db, default=np.ones(len(components)))
-        if shares.shape != (len(components),):
-            raise ValueError(
-                f"weights must have one entry for each of {len(components)} components; "
-                f"got shape {shares.shape}"
-            )
-        checks.within("weights", shares, minimum=0)
-        checks.within("the sum of the weights", shares.sum(), above=0)
-        # Dividing by the magnitude keeps the sign of traced negative weights, for `_shares`.
         super().__init__(
-            components=tuple(components), weights=checks.on_device(shares / abs(shares.sum()))
+            components=tuple(components),
+            weights=checks.shares("weights", shares, len(components), "components"),
         )
 
     def _shares(self) -> Float[Array, " components"]:

@@ -33,8 +33,8 @@ def _eigenvalues(end: Any, side: LinearPlan) -> Float[np.ndarray, " modes"] | No
     """Those of the covariance that an end really draws, descending; None if too costly."""
     if isinstance(end, PlaneWaveSeries) and end.grid.ndim < 3:
         # Without padding its harmonics are orthogonal, so their variances are the eigenvalues.
-        side = mimo._angular_side(end) if end._plan().periods == end.grid.shape else side
-    if isinstance(side, mimo._CellPlan):
+        side = mimo.angular_side(end) if end._plan().periods == end.grid.shape else side
+    if isinstance(side, mimo.CellPlan):
         amplitudes = np.asarray(side.amplitudes, float)[np.asarray(side.cells)]
         values, noise = np.sort(amplitudes**2)[::-1], _EMPTY
     elif side.inputs * side.work <= _MAX_MAP_VALUES:

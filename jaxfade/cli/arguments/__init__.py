@@ -26,6 +26,17 @@ def add_grid(add: Any, unit: str, required: bool) -> None:
     add("--spacing", type=float, nargs="+", required=required, metavar="D", help=f"in {unit}")
 
 
+def add_clusters(add: Any) -> None:
+    add(
+        "--cluster",
+        type=float,
+        nargs="+",
+        action="append",
+        metavar="VALUE",
+        help="ZENITH_DEG AZIMUTH_DEG CONCENTRATION [WEIGHT]; repeat for more (default: isotropic)",
+    )
+
+
 def add_output(add: Any) -> None:
     add("--count", type=int, default=1, help="realisations to draw (default: 1)")
     add("--output", required=True, metavar="FILE", help="a .npy, .npz or .mat file")

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxfade.cli.arguments import Command
+from jaxfade.cli.arguments import Command, add_clusters
 
 
 def _describe(add: Any) -> None:
@@ -16,15 +16,7 @@ def _describe(add: Any) -> None:
             help=f"the {end} array's antennas along each axis",
         )
     add("--spacing", type=float, default=0.5, metavar="D", help="in wavelengths (default: 0.5)")
-    add(
-        "--cluster",
-        type=float,
-        nargs="+",
-        action="append",
-        metavar="VALUE",
-        help="ZENITH_DEG AZIMUTH_DEG CONCENTRATION [WEIGHT], at both ends; repeat for more "
-        "(default: isotropic)",
-    )
+    add_clusters(add)
     add("--model", metavar="FILE", help="a saved spectral factor, in place of --cluster")
     add(
         "--snr-db",

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxfade.cli.arguments import Command, add_grid, add_output
+from jaxfade.cli.arguments import Command, add_clusters, add_grid, add_output
 
 
 def _describe(add: Any) -> None:
@@ -17,14 +17,7 @@ def _describe(add: Any) -> None:
         "the series (default) wraps around",
     )
     add("--padding", type=float, help="the series' period in apertures (default: 1)")
-    add(
-        "--cluster",
-        type=float,
-        nargs="+",
-        action="append",
-        metavar="VALUE",
-        help="ZENITH_DEG AZIMUTH_DEG CONCENTRATION [WEIGHT]; repeat for more (default: isotropic)",
-    )
+    add_clusters(add)
     add(
         "--model",
         metavar="FILE",
