@@ -1,6 +1,7 @@
 """Bias, coverage and false alarms of fit_shadowing over seeded trials.
 
-Usage: python -m benchmarks.drive_test_trials [TRIALS]
+It takes minutes, so `python -m benchmarks` leaves it out.
+Usage: python -m benchmarks.drive_test_trials [clean] [floors]
 """
 
 import collections
@@ -15,6 +16,9 @@ import jaxfade as jf
 from benchmarks.harness import row, table
 
 INTERCEPT, EXPONENT, SIGMA, NOISE, LENGTH = -30.0, 3.0, 6.0, 2.0, 30.0
+LAYOUTS = "scattered", "route"
+COLUMNS = "exponent (3)", "sigma (6)", "median length (30)"
+COLUMNS += "exponent covered", "sigma covered", "length covered", "findings"
 
 
 @functools.cache
@@ -37,15 +41,14 @@ def readings(name, count, seed):
     return places, line + root @ rng.normal(size=count) + rng.normal(0, NOISE, count)
 
 
-def with_floor(name, lost, floor_db, seed):
-    """Fits to 600 attempts, logged in whole decibels: told the floor, and not."""
-    places, gains = readings(name, 600, seed)
+def with_floor(name, lost, seed, floor_db=-100):
+    """A fit to 800 attempts logged in whole decibels, told of the floor unless `lost` is None."""
+    places, gains = readings(name, 800, seed)
     gains = gains.round()
     heard = gains >= floor_db
-    naive = jf.fit_shadowing(places[heard], gains[heard])
     if lost == "logged":
-        return jf.fit_shadowing(places, np.where(heard, gains, np.nan), floor_db=floor_db), naive
-    return jf.fit_shadowing(places[heard], gains[heard], floor_db=floor_db), naive
+        return jf.fit_shadowing(places, np.where(heard, gains, np.nan), floor_db=floor_db)
+    return jf.fit_shadowing(places[heard], gains[heard], floor_db=floor_db if lost else None)
 
 
 def mean(values):
@@ -71,25 +74,24 @@ def summary(fits):
     )
 
 
-def main(trials=200):
-    warnings.simplefilter("ignore", jf.JaxfadeWarning)
-    columns = "exponent (3)", "sigma (6)", "median length (30)"
-    columns += "exponent covered", "sigma covered", "length covered", "findings"
-    seeds, names = range(trials), ("scattered", "route")
-    table(f"Clean readings, {trials} trials", "places", "site", *columns, "site covered")
-    for name in names:
+def clean(trials=200):
+    table(f"Clean readings, {trials} trials", "places", "site", *COLUMNS, "site covered")
+    for name in LAYOUTS:
         for site in (None, "estimate"):
-            fits = [jf.fit_shadowing(*readings(name, 300, seed), site) for seed in seeds]
+            fits = [jf.fit_shadowing(*readings(name, 300, seed), site) for seed in range(trials)]
             found = covered(fits, "transmitter", 0) if site else ""
             row(name, "estimated" if site else "given", *summary(fits), found)
-    table(f"A floor, {trials} trials", "places", "lost", *columns, "exponent if not told", "warned")
-    for name in names:
-        for lost in ("logged", "absent"):
-            told, naive = zip(*(with_floor(name, lost, -104, seed) for seed in seeds), strict=True)
-            warned = np.mean([any(f.code == "hidden_floor" for f in fit.findings) for fit in naive])
-            ignored = mean([float(fit.exponent) for fit in naive])
-            row(name, lost, *summary(told), ignored, f"{warned:.0%}")
+
+
+def floors(trials=100):
+    table(f"A floor, {trials} trials", "places", "lost", *COLUMNS)
+    for lost in ("absent", "logged", None):
+        for name in LAYOUTS:
+            fits = [with_floor(name, lost, seed) for seed in range(trials)]
+            row(name, lost or "floor not given", *summary(fits))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    warnings.simplefilter("ignore", jf.JaxfadeWarning)
+    for study in sys.argv[1:] or ("clean", "floors"):
+        {"clean": clean, "floors": floors}[study]()

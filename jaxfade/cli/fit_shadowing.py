@@ -13,7 +13,7 @@ import numpy as np
 from jaxfade.cli.drive_figures import draw_fit
 from jaxfade.cli.parser import one_line
 from jaxfade.cli.results import findings_report, prepare_outputs, with_error, write_outputs
-from jaxfade.cli.shared import Report, check_outputs, given, refuse_together
+from jaxfade.cli.shared import Report, check_outputs, given, refuse_together, say
 from jaxfade.core import checks
 from jaxfade.core.warn import JaxfadeWarning, warn
 from jaxfade.inference.fit_shadowing import ShadowingFit, fit_shadowing
@@ -36,6 +36,7 @@ _NEEDS = {
     "map_points": "map",
 }
 _OUTPUTS = ("save", "plot", "map")
+_SLOW_ROWS = 20_000
 
 
 def _check(arguments: Namespace) -> None:
@@ -92,20 +93,23 @@ def _site_report(test: DriveTest, fit: ShadowingFit) -> Report:
     return fields, [line]
 
 
-def _fit_report(test: DriveTest, fit: ShadowingFit) -> Report:
+def _fit_report(test: DriveTest, fit: ShadowingFit, floor_db: float | None) -> Report:
     errors, findings = fit.standard_errors(), (*test.findings, *fit.findings)
     names = ("intercept_db", "exponent", "sigma_db", "noise_db")
     values = {name: getattr(fit, name) for name in names}
     shown, (site, site_lines) = values | {"length": fit.model.length}, _site_report(test, fit)
     doubts = ", but see the findings" if findings else ""
     verdict = f"{fit.message}{doubts}" if fit.converged else "the fit did not converge"
+    if fit.lost:
+        above = np.sum(test.gain_db > floor_db)
+        method = f"lost readings   taken as {fit.lost}; {above:,} rows are above the floor"
+    else:
+        method = f"log_likelihood  {fit.log_likelihood:.1f}"
     lines = [
         f"{len(test.gain_db):,} rows{' with heights' * (len(fit.transmitter) == 3)}: {verdict}",
         *(f"{name:<16}{with_error(value, errors[name])}" for name, value in shown.items()),
         *site_lines,
-        f"lost readings   taken as {fit.lost}"
-        if fit.lost
-        else f"log_likelihood  {fit.log_likelihood:.1f}",
+        method,
         "The intercept is the gain at 1 m; the length is the 1/e distance in metres.",
     ]
     fields = {
@@ -121,6 +125,8 @@ def _fit_report(test: DriveTest, fit: ShadowingFit) -> Report:
 
 
 def _fit(arguments: Namespace, test: DriveTest, source: str) -> ShadowingFit:
+    if len(test.gain_db) > _SLOW_ROWS:
+        say(f"{source}: fitting {len(test.gain_db):,} rows")
     # The warnings are given again with their source, which tells the groups apart.
     with warnings.catch_warnings(action="ignore", category=JaxfadeWarning):
         fit = fit_shadowing(*test, **given(arguments, "floor_db", "lost", "average_repeats"))
@@ -129,7 +135,7 @@ def _fit(arguments: Namespace, test: DriveTest, source: str) -> ShadowingFit:
 
 
 def _write(arguments: Namespace, test: DriveTest, fit: ShadowingFit) -> Report:
-    (fields, lines), radio_map = _fit_report(test, fit), None
+    (fields, lines), radio_map = _fit_report(test, fit, arguments.floor_db), None
     if arguments.map is not None:
         levels = arguments.level_db, arguments.floor_db, float(np.nanmedian(test.gain_db))
         level = next(value for value in levels if value is not None)

@@ -70,7 +70,7 @@ class ShadowingFit(Outcome):
     def standard_errors(self) -> dict[str, Array]:
         """Those of intercept_db, exponent, sigma_db, noise_db, length and an estimated transmitter.
 
-        They come from Fisher's matrix, or with a floor from a jackknife over parts of the area.
+        They come from Fisher's matrix, or with a floor from a sandwich and a jackknife.
         """
         return dict(self._errors)
 

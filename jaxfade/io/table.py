@@ -19,6 +19,7 @@ from jaxfade.io.sheets import Row, Sheet, read_sheets, tidy
 Markers = float | str | Sequence[float | str]
 # From the roles that a row names, those to read; none if it is not the header.
 Chooser = Callable[[set[str]], Sequence[str]]
+_SUMMARIES = {"total", "sum", "mean", "average"}
 _UNITS = {"", "m", "db", "dbm", "deg", "degrees", "s"}
 
 
@@ -108,10 +109,12 @@ class Table(NamedTuple):
         for index, role, line, cell in written:
             value, row = cells.number(cell, mark, decimal is not None), self.rows[index][1]
             if value is None and not any(row[i].casefold() in blanks for i in places.values()):
+                advice = f"if it marks a missing reading, say so with {option('missing')}"
+                if cells.number(cell, mark, True) is not None:
+                    advice = f"if it groups thousands, confirm the mark with {option('decimal')}"
                 raise ValueError(
                     f"line {line}: {row[places[role]]!r} in column {self.header[places[role]]!r} "
-                    f"is not a number with the decimal mark {mark!r}; if it marks a missing "
-                    f"reading, say so with {option('missing')}"
+                    f"is not a number with the decimal mark {mark!r}; {advice}"
                 )
             if role not in readings or value not in markers.values():
                 columns[role][index] = value
@@ -172,6 +175,8 @@ def _below_header(sheet: Sheet, line: int, places: dict[str, int]) -> Table:
         header, places = header[1:], {role: place - 1 for role, place in places.items()}
     if not rows:
         raise ValueError(f"it has no complete row below its header on line {line}")
+    if cells.plain(rows[-1][1][0]) in _SUMMARIES - {cells.plain(rows[0][1][0])}:
+        raise ValueError(f"line {rows[-1][0]} seems to sum up the others; delete it")
     return Table(header, rows, places, sheet.delimiter, _unnamed_tail(sheet, header, rows))
 
 

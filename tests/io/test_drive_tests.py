@@ -160,6 +160,7 @@ def test_doubtful_tables_are_read_aloud_or_refused():
     assert "line 3" in found(written("x,y,rssi,note\n1,2,-70,a\n3,4,-71,b\0\n"))[1]["stray_nul"]
     assert "unit_of_positions" in found(with_gains(GAINS, 45 + PLACES / 1e5))[1]
     for text, message in {
+        "n,x,y,rssi\na,1,2,-70\nMean,1,2,-70\n": "line 3 seems to sum up",
         "x,y,rssi\n1,5,2,5,-70,5\n": "decimal commas",
         'x y rssi\n"1" 1.5 2 -70\n"2" 3 4 -71\n': "count the rows",
         "Walk on a long day\npx py level\n1.5 2 -70\n": r"\['px', 'py', 'level'\]",

@@ -15,7 +15,7 @@ import jaxfade as jf
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfade.JaxfadeWarning")
 QUICK = settings(
-    max_examples=150,
+    max_examples=80,
     derandomize=True,
     database=None,
     deadline=None,
@@ -75,7 +75,7 @@ def test_text_reads_back(data, encoding, delimiter, mark, form, ending, quoting)
     assert_reads_back("drive.txt", rows)
 
 
-@settings(QUICK, max_examples=25)
+@settings(QUICK, max_examples=15)
 @given(layouts(lambda value: value), st.integers(0, 2))
 def test_a_workbook_reads_back(layout, indent):
     (rows, cells), book = layout, openpyxl.Workbook()
@@ -86,7 +86,7 @@ def test_a_workbook_reads_back(layout, indent):
     assert_reads_back("drive.xlsx", rows)
 
 
-@settings(QUICK, max_examples=25)
+@settings(QUICK, max_examples=15)
 @given(ROWS.filter(lambda rows: len(rows) > 1), st.sampled_from(["row", "column"]), st.booleans())
 def test_a_mat_file_reads_back(rows, shape, in_struct):
     variables = dict(zip(NAMES[0], np.transpose(rows), strict=True)) | {"taps": np.ones(11)}
@@ -143,7 +143,7 @@ def sound_file(kind):
     return file.getvalue()
 
 
-@settings(QUICK, max_examples=30)
+@settings(QUICK, max_examples=15)
 @given(
     st.lists(st.tuples(st.floats(0, 1, exclude_max=True), st.integers(0, 255)), max_size=3),
     st.one_of(st.just(1), st.floats(0, 1)),

@@ -118,9 +118,7 @@ def _other_site(survey: Survey, estimate: Estimate) -> Iterator[Finding]:
         offset = ", ".join(
             f"{step:.0f}" if abs(step) > 100 else f"{step:.3g}" for step in (site - trend.site)[:2]
         )
-        found = (
-            f"the readings rise towards a place ({offset}) from the site, as if to a transmitter"
-        )
+        found = f"the readings peak at an offset of ({offset}) from the site, like a transmitter's"
         yield Finding("other_site", found, _GEOMETRY)
 
 

@@ -2,8 +2,8 @@
 
 The joint likelihood of such readings has no usable form, but those of one reading and of a pair
 are exact however the rest are correlated. So single readings give the trend and the total
-variance, and pairs give the length and the shadowing's share. A jackknife that leaves out one part
-of the area at a time gives the errors.
+variance, and pairs give the length and the shadowing's share. Errors are the larger of a sandwich's
+and those of a jackknife that leaves out one part of the area at a time.
 """
 
 import math
@@ -15,6 +15,7 @@ from scipy.special import log_ndtr, stdtrit
 
 from jaxfade.inference.findings import Finding
 from jaxfade.inference.shadowing.likelihood import Whitener
+from jaxfade.inference.shadowing.sandwich import sandwich_variances
 from jaxfade.inference.shadowing.survey import (
     LONGEST,
     SHORTEST,
@@ -51,6 +52,8 @@ def resolution(readings: np.ndarray) -> float:
 
 def apply_floor(gains: np.ndarray, floor_db: float, lost: str | None) -> tuple[np.ndarray, Floor]:
     """The rows to fit, and their floor."""
+    # A gain that has been through float32 may miss the floor that it equals.
+    gains = np.where(abs(gains - floor_db) < 1e-4, floor_db, gains)
     below, equal = np.isnan(gains) | (gains < floor_db), gains == floor_db
     levels, counts = np.unique(gains[gains > floor_db], return_counts=True)
     if len(levels) < 3:
@@ -238,10 +241,11 @@ def composite_likelihood(survey: Survey, trend: Trend, floor: Floor, max_steps: 
     freedom = len(estimates) - 1
     student = stdtrit(freedom, 0.975) / 1.96
     jackknife = np.cov(estimates, rowvar=False, ddof=0) * freedom * student**2
-    # So few parts can agree by chance, and no floor makes a fit better than it is without one.
-    whiten = Whitener(survey, spread)
-    covariance = at_least(jackknife[:-3, :-3], np.diag(whiten.trend_covariance(trend)))
+    # Parts smaller than the length agree too well, which the sandwich allows for.
+    least = sandwich_variances(points, weights, trend, spread, floor.level, floor.lost.any())
+    covariance, whiten = at_least(jackknife[:-3, :-3], least[:-1]), Whitener(survey, spread)
     errors = np.maximum(np.sqrt(np.diag(jackknife))[-3:], whiten.spread_errors)
+    errors[1] = max(errors[1], 2 * (spread.signal + spread.noise) * least[-1] ** 0.5)
 
     def gain(better: _Singles) -> float:
         return 2 * weights.sum() * (singles.descent.losses[-1] - better.descent.losses[-1])
