@@ -242,7 +242,7 @@ def composite_likelihood(survey: Survey, trend: Trend, floor: Floor, max_steps: 
     student = stdtrit(freedom, 0.975) / 1.96
     jackknife = np.cov(estimates, rowvar=False, ddof=0) * freedom * student**2
     # Parts smaller than the length agree too well, which the sandwich allows for.
-    least = sandwich_variances(points, weights, trend, spread, floor.level, floor.lost.any())
+    least = sandwich_variances(points, weights, trend, spread, floor.level, any(floor.lost))
     covariance, whiten = at_least(jackknife[:-3, :-3], least[:-1]), Whitener(survey, spread)
     errors = np.maximum(np.sqrt(np.diag(jackknife))[-3:], whiten.spread_errors)
     errors[1] = max(errors[1], 2 * (spread.signal + spread.noise) * least[-1] ** 0.5)

@@ -36,7 +36,7 @@ def sandwich_variances(
     slopes = trend.slopes(points) * np.sqrt(on_mean / total)[:, None]
     rest = np.sqrt(np.maximum(on_scale - mixed**2 / on_mean, 0))
     roots = np.column_stack([slopes, mixed / on_mean**0.5]), np.column_stack([0 * slopes, rest])
-    inverse = invert(sum(root.T * weights @ root for root in roots))
+    inverse = invert(np.sum([root.T * weights @ root for root in roots], axis=0))
     unknown = np.isinf(inverse)
 
     some = shuffled(len(points))[:_SAMPLED_ROWS]

@@ -18,7 +18,7 @@ _FARTHEST = 37.0
 # In extents of the readings.
 SHORTEST, LONGEST = 1e-7, 10.0
 # A search stops at a gradient that is about this fraction of its statistical error.
-_FLAT_FRACTION = 0.005
+_FLAT_FRACTION = 0.001
 
 
 def lags(first: Points, second: Points, length: float) -> Float[np.ndarray, "m n"]:
@@ -95,7 +95,7 @@ def descend(
         callback=lambda intermediate_result: losses.append(intermediate_result.fun),
         options={"maxiter": max_steps, "gtol": flat, "ftol": 1e-13},
     )
-    settled = np.abs(np.clip(found.x - found.jac, *bounds) - found.x).max() <= 20 * flat
+    settled = np.abs(np.clip(found.x - found.jac, *bounds) - found.x).max() <= 100 * flat
     stopped = Status.OUT_OF_STEPS if found.nit >= max_steps else Status.STALLED
     return Descent(found.x, found.jac, losses, Status.CONVERGED if settled else stopped)
 
