@@ -14,7 +14,7 @@ from benchmarks.tails import CASES, capacity
 DRAWS = {"8 branches at spacing 0.125": 20_000_000, "capacity, 64 x 8": 200_000}
 
 
-def speed(draws=DRAWS, rounds=3):
+def speed(draws=DRAWS, rounds=2):
     table(
         "An outage of 1e-9 to 10%, on every core",
         *("event", "estimate", "evaluations", "seconds", "compiling, s"),

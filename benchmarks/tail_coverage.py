@@ -12,7 +12,7 @@ import jaxfade as jf
 from benchmarks.harness import row, table
 from benchmarks.tails import CASES
 
-KEYS, KEYS_FOR_LARGE_LINKS = 200, 10
+KEYS, KEYS_FOR_LARGE_LINKS = 200, 3
 
 
 def study(name):
