@@ -1,7 +1,7 @@
 """Fits to public measurements, which the project does not distribute.
 
-Usage: python -m benchmarks.measured FOLDER, where FOLDER holds microphones/ and powder/ as
-docs/fitting.md describes them.
+Usage: python -m benchmarks.measured FOLDER, where FOLDER holds microphones/ as
+docs/fitting.md describes it.
 """
 
 import sys
@@ -47,15 +47,6 @@ def microphones(folder):
         harness.row(path.name, *(f"{value:.4f}" for value in values), gain, won)
 
 
-def powder(path):
-    seconds, fit = harness.timed(lambda: jf.fit_shadowing(*jf.load_drive_test(path)))
-    harness.table(f"{path.name}, in {seconds:.0f} s with compiling", "", "fit", "standard error")
-    for name, error in fit.standard_errors().items():
-        value = fit.model.length if name == "length" else getattr(fit, name)
-        harness.row(name, f"{value:.4g}", f"{error:.2g}")
-
-
 if __name__ == "__main__":
-    powder(Path(sys.argv[1]) / "powder" / "honors.csv")
     with jax.enable_x64(True):
         microphones(Path(sys.argv[1]) / "microphones")

@@ -13,14 +13,14 @@ from jaxfade.io.cells import label, number
 from jaxfade.io.options import option
 from jaxfade.io.table import Table, blaming, read_table
 
-_ALONG = "{0}_m {0} rx_{0} rx_{0}_m {0}_rx pos_{0} pos_{1} positions_{1} rx_pos_{1}"
+_ALONG = "rx_{0} rx_{0}_m {0}_rx pos_{0} pos_{1} positions_{1} rx_pos_{1}"
 PLACES = {
-    "x": _ALONG.format("x", 1) + " east_m east easting easting_m",
-    "y": _ALONG.format("y", 2) + " north_m north northing northing_m",
-    "latitude": "latitude lat latitude_deg lat_deg",
-    "longitude": "longitude lon long lng longitude_deg lon_deg",
+    "x": "x_m x east_m east easting easting_m | " + _ALONG.format("x", 1),
+    "y": "y_m y north_m north northing northing_m | " + _ALONG.format("y", 2),
+    "latitude": "latitude lat latitude_deg lat_deg |",
+    "longitude": "longitude lon long lng longitude_deg lon_deg |",
 }
-HEIGHTS = _ALONG.format("z", 3) + " height_m height rx_height rx_height_m"
+HEIGHTS = "z_m z " + _ALONG.format("z", 3) + " height_m height rx_height rx_height_m"
 _ALTITUDES = "altitude altitude_m alt alt_m elevation elevation_m"
 _SITE_PREFIXES = ("tx", "bs", "site", "gateway", "gw", "transmitter")
 
@@ -56,7 +56,7 @@ def site_columns(table: Table, axes: tuple[str, ...], named: Any) -> list[int]:
     for prefix in _SITE_PREFIXES:
         found = [
             table.guess(" ".join(f"{prefix}{name} {name}{prefix}" for name in names.split()))
-            for names in (*(PLACES[axis] for axis in axes), HEIGHTS)
+            for names in (*(PLACES[axis].replace("|", "") for axis in axes), HEIGHTS)
         ]
         if None not in found[:2]:
             return [column for column in found if column is not None]

@@ -124,13 +124,18 @@ class Table(NamedTuple):
 def _roles(
     header: list[str], usual: Mapping[str, str], given: Mapping[str, str]
 ) -> dict[str, list[int]]:
-    """The columns that could play each role. One that the user named plays no other."""
+    """The columns that could play each role. One that the user named plays no other.
+
+    Names after a "|" count only if no role with a "|" is found by a name before it.
+    """
     found = {role: _named(header, name) for role, name in given.items()}
     taken = {index for columns in found.values() for index in columns}
     plain = [cells.plain(name) if index not in taken else "" for index, name in enumerate(header)]
-    for role in usual.keys() - given.keys():
-        names = usual[role].replace("_", "").split()
-        found[role] = [index for index, name in enumerate(plain) if name in names]
+    tiers = {role: usual[role].replace("_", "").split("|") for role in usual.keys() - given.keys()}
+    settled = any(set(names[0].split()) & set(plain) for names in tiers.values() if names[1:])
+    for role, names in tiers.items():
+        wanted = " ".join(names[:1] if settled else names).split()
+        found[role] = [index for index, name in enumerate(plain) if name in wanted]
     return {role: columns for role, columns in found.items() if columns}
 
 

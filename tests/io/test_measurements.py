@@ -131,3 +131,10 @@ def test_a_measured_correlation():
     close(lags, [[0, 0], [0.5, 1]], rtol=1e-12)
     close(values, [1, 0.5 - 0.125j])
     assert np.isrealobj(jf.load_correlation(written("distance_m,correlation\n5,0.5\n")).values)
+
+
+@pytest.mark.parametrize(("header", "first"), [("rx_x,rx_y,x,y", 3), ("rx_x,rx_y,a,b", 1)])
+def test_the_plain_names_of_places_win_over_the_others(header, first):
+    with open("both.csv", "w") as file:
+        file.write(f"{header},gain_db\n1,2,3,4,-50\n5,6,7,8,-60\n")
+    assert jf.load_drive_test("both.csv").positions[0, 0] == first
