@@ -16,9 +16,10 @@ _TOTAL_BYTES = 2**31
 
 
 class Precompiled(NamedTuple):
-    """A program, and the most threads that may run it at once."""
+    """A program, its scratch memory, and the most threads that may run it at once."""
 
     run: Any
+    scratch_bytes: int
     most_threads: int
 
 
@@ -27,7 +28,8 @@ def _compile(function: Any, structure: Any, kinds: Any, static: Any, settings: A
     lowered = function.lower(*structure.unflatten(kinds), *static)
     run = lowered.compile()
     scratch = max(getattr(run.memory_analysis(), "temp_size_in_bytes", 0), 1)
-    return Precompiled(run, 1 if must_run_alone(lowered) else max(_TOTAL_BYTES // scratch, 1))
+    threads = 1 if must_run_alone(lowered) else max(_TOTAL_BYTES // scratch, 1)
+    return Precompiled(run, scratch, threads)
 
 
 def precompiled(function: Any, arguments: tuple[Any, ...], *static: Any) -> Precompiled:

@@ -1,10 +1,9 @@
 """Runs the compiled step over a range of realisations: in what chunks, and on which threads."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Generator, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,34 +16,21 @@ from jaxfade.core.numerics import real_dtype
 from jaxfade.core.stream import Cursor, cursor_at
 from jaxfade.montecarlo import moments
 from jaxfade.montecarlo.moments import Moments
+from jaxfade.montecarlo.precompiled import Precompiled, precompiled
 from jaxfade.montecarlo.step import step
-from jaxfade.montecarlo.threads import in_order, must_run_alone, usable_cores
+from jaxfade.montecarlo.threads import in_order, usable_cores
 
 # Values that a device draws between two visits to the host: some hundredths of a second on a CPU.
 _BLOCK_VALUES = 2**23
-# Each visit maps its scratch memory afresh, so a device draws at least this many realisations.
+# Each visit maps its scratch memory afresh, so a device draws at least this many realisations,
+# or half as many at the start.
 _LEAST_A_BLOCK = 8
 # More merges than this in a row would show in float32.
 _MAX_CHUNKS_A_BLOCK = 1024
 # Early blocks are this fraction of what came before, so that short runs are shared out too.
 _RAMP = 8
-# Scratch memory of one step on a CPU, unless the field alone needs more, and of all threads.
-_CPU_STEP_BYTES, _CPU_TOTAL_BYTES = 2**27, 2**31
-
-
-class _Program(NamedTuple):
-    run: Any
-    scratch_bytes: int
-    alone: bool
-
-
-@functools.lru_cache(maxsize=64)
-def _compile(structure: Any, kinds: tuple[Any, ...], chunk: int, mesh: Any, dtype: Any) -> _Program:
-    """Compiled ahead of time, so that threads with other JAX settings run the same program."""
-    lowered = step.lower(*structure.unflatten(kinds), chunk, mesh)  # type: ignore[attr-defined]
-    run = lowered.compile()
-    scratch = getattr(run.memory_analysis(), "temp_size_in_bytes", 0)
-    return _Program(run, scratch, must_run_alone(lowered))
+# Scratch memory of one step on a CPU, unless the field alone needs more.
+_CPU_STEP_BYTES = 2**27
 
 
 def _accelerator_bytes(mesh: Mesh | None) -> int | None:
@@ -128,13 +114,8 @@ class Runner:
         where = cursor_at(self._key, first), np.uint32(length)
         return where if self._mesh is None else self._placed(where)
 
-    def _compiled(self, chunk: int) -> _Program:
-        leaves, structure = jax.tree.flatten((*self._fixed, *self._placed(self._range(0, 0))))
-        kinds = tuple(
-            jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding if x.committed else None)
-            for x in leaves
-        )
-        return _compile(structure, kinds, chunk, self._mesh, (real_dtype(), leaves[-1].sharding))
+    def _compiled(self, chunk: int) -> Precompiled:
+        return precompiled(step, (*self._fixed, *self._range(0, 0)), chunk, self._mesh)
 
     def _blocks(self, done: int, count: int) -> Iterator[tuple[int, int]]:
         """Each block's first realisation and length."""
@@ -143,17 +124,18 @@ class Runner:
         chunks = min(2 ** math.ceil(math.log2(-(-realisations // self.chunk))), _MAX_CHUNKS_A_BLOCK)
         if self._memory is not None:
             chunks = max(chunks, _RAMP)
+        fewest = _power_of_two_below(_LEAST_A_BLOCK // 2 // self.chunk)
         while done < count:
-            block = stride * min(_power_of_two_below(done // stride // _RAMP), chunks)
+            ramp = max(_power_of_two_below(done // stride // _RAMP), fewest)
+            block = stride * min(ramp, chunks)
             end = min((done // block + 1) * block, count)
             yield done, end - done
             done = end
 
     def _thread_count(self) -> int:
-        if self._mesh is not None or self._memory is not None or self._program.alone:
+        if self._mesh is not None or self._memory is not None:
             return 1
-        room = max(_CPU_TOTAL_BYTES // max(self._program.scratch_bytes, 1), 1)
-        return self._threads or min(usable_cores(), room)
+        return min(self._threads or usable_cores(), self._program.most_threads)
 
     def _run(self, block: tuple[int, int]) -> tuple[int, list[Moments]]:
         totals = self._program.run(*self._fixed, *self._range(*block))

@@ -142,19 +142,19 @@ def test_an_accelerators_chunk_suits_the_count_and_the_metrics_scratch(monkeypat
 
 
 def test_a_run_goes_on_with_half_the_chunk_after_running_out_of_memory(monkeypatch):
-    expected, compiled, chunks = jf.monte_carlo(key(), line(), metric, 1103), runner._compile, []
+    expected, compiled, chunks = jf.monte_carlo(key(), line(), metric, 1103), runner.precompiled, []
 
-    def small_card(structure, kinds, chunk, *rest):
+    def small_card(function, arguments, chunk, mesh):
         def run_out(*arguments):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
 
         chunks.append(chunk)
         if chunk > 512:
-            return runner._Program(run_out, 0, False)
-        return compiled(structure, kinds, chunk, *rest)
+            return runner.Precompiled(run_out, 0, 1)
+        return compiled(function, arguments, chunk, mesh)
 
     monkeypatch.setattr(runner, "_accelerator_bytes", lambda mesh: 2**33)
-    monkeypatch.setattr(runner, "_compile", small_card)
+    monkeypatch.setattr(runner, "precompiled", small_card)
     result = jf.monte_carlo(key(), line(), metric, 1103)
     assert chunks == [2048, 1024, 512]
     chex.assert_trees_all_close(vars(result), vars(expected), rtol=1e-5)
