@@ -1,5 +1,6 @@
 """Settings shared by the tests and by the examples in docstrings and in the manual."""
 
+import gc
 import os
 
 import jax
@@ -26,9 +27,15 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--quick-compile"):
         flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+        flags += " --xla_llvm_disable_expensive_passes=true"
         if jax.__version_info__ < (0, 11):
             flags += " --xla_cpu_use_fusion_emitters=false"
         os.environ["XLA_FLAGS"] = flags
+        # Recording pytest's deep stack in each operation takes a good part of lowering.
+        jax.config.update("jax_traceback_in_locations_limit", 0)
+        jax.config.update("jax_include_full_tracebacks_in_locations", False)
+        # JAX's caches hold millions of objects, which each full collection would walk.
+        gc.set_threshold(200_000, 50, 1000)
 
 
 @pytest.fixture(autouse=True)

@@ -83,8 +83,9 @@ def test_a_request_past_a_limit_is_refused_before_memory_is_taken(call):
 
 @pytest.mark.parametrize("kind", [jf.PlaneWaveSeries, jf.ExactPlaneWaves])
 def test_a_spacing_that_looks_like_metres_is_queried(kind):
-    with pytest.warns(UserWarning, match="from_metres"):
+    with pytest.warns(jf.JaxfadeWarning) as seen:
         kind(jf.Grid(8, 0.005))
+    assert "from_metres" in str(seen[0].message)
 
 
 def test_a_kernel_is_not_a_spectral_factor():

@@ -1,10 +1,11 @@
-"""Each page's examples run in order, in a process of their own, as a reader would run them."""
+"""Each page's examples run in order, with warnings as errors."""
 
 import re
 import shlex
 import subprocess
 import sys
 
+import matplotlib.pyplot as plt
 import pytest
 
 from tests.helpers import ROOT
@@ -30,8 +31,16 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run(page):
-    command = [sys.executable, "-W", "error::UserWarning", "-c", program(page)]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert not re.search(r"\bnan\b", done.stdout)
+def test_the_examples_run(page, capsys):
+    code = program(page)
+    # A page that changes JAX's settings needs a process of its own; the rest share compilations.
+    if "jax.config" in code:
+        command = [sys.executable, "-W", "error::UserWarning", "-c", code]
+        done = subprocess.run(command, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        printed = done.stdout
+    else:
+        exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+        plt.close("all")
+        printed = capsys.readouterr().out
+    assert not re.search(r"\bnan\b", printed)

@@ -60,8 +60,11 @@ class Goal(NamedTuple):
     is_random: list[bool]
 
     def is_met(self, totals: list[Moments], done: int) -> bool:
-        if not (self.rtol or self.atol) or done < _LEAST_BEFORE_STOPPING:
-            return False
+        """Whether the run may stop here."""
+        wanted = bool(self.rtol or self.atol) and done >= _LEAST_BEFORE_STOPPING
+        return wanted and self.is_precise(totals)
+
+    def is_precise(self, totals: list[Moments]) -> bool:
         for mean, error, unvaried in map(_estimate, totals, self.is_random):
             # An entry that has not varied must have its whole bound within the tolerance.
             doubt = np.where(unvaried, 2 * error, error)
@@ -89,7 +92,7 @@ def summarise(structure: Any, totals: list[Moments], done: int, goal: Goal) -> M
             NotFiniteWarning,
         )
     notes = []
-    if (goal.rtol or goal.atol) and not goal.is_met(totals, done):
+    if (goal.rtol or goal.atol) and not goal.is_precise(totals):
         notes.append(f"count={done:,} ran out before the wanted precision")
     counts = jax.tree.leaves_with_path(structure.unflatten(map(_eventless, estimates)))
     places = [f"{n:,} of metric{jax.tree_util.keystr(path)}" for path, n in counts if n]

@@ -42,7 +42,8 @@ def test_a_new_parameter_value_does_not_recompile(kind):
     draw = jax.jit(lambda field, start: field.sample(key(), (3,), start=start))
 
     def run(zenith, concentration, start):
-        field = kind(grid, jf.VonMisesFisher(jf.direction(zenith), concentration))
+        options = {"padding": 8} if kind is jf.PlaneWaveSeries else {}
+        field = kind(grid, jf.VonMisesFisher(jf.direction(zenith), concentration), **options)
         return field.sample(key(start), (3,), start=start), draw(field, start)
 
     with compilations() as seen:
@@ -55,7 +56,7 @@ def test_a_new_parameter_value_does_not_recompile(kind):
 
 def test_changing_a_leaf_changes_the_samples():
     grid = jf.Grid((4, 4), 0.5)
-    first, second = (jf.PlaneWaveSeries(grid, jf.VonMises(0.3, a)) for a in (1.0, 9.0))
+    first, second = (jf.PlaneWaveSeries(grid, jf.VonMises(0.3, a), padding=4) for a in (1.0, 9.0))
     edited = jax.tree.unflatten(jax.tree.structure(first), jax.tree.leaves(second))
     close(edited.sample(key()), second.sample(key()))
     with pytest.raises(AttributeError):
