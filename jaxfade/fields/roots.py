@@ -36,7 +36,7 @@ class RootPlan(LinearPlan):
 
     @property
     def least_chunk(self) -> int:
-        return 256
+        return min(self.inputs, 256)
 
     def draw(self, stream: Stream) -> Inexact[Array, "batch *shape"]:
         white = stream.normal(self.inputs)

@@ -100,7 +100,7 @@ def monte_carlo(
             compiled program's memory, and is halved if the memory runs out.
         mesh: The devices to share the work, such as `device_mesh()`. With several processes, each
             makes the same call and gets the same result.
-        threads: The most host threads on a CPU without a mesh. By default, one a core.
+        threads: The most host threads on a CPU without a mesh. By default, up to two a core.
         progress: Show a progress bar.
         checkpoint: A file to resume from and save to. A later call may ask for a larger count.
             One made with another key, field or metric is refused.
@@ -135,7 +135,7 @@ def monte_carlo(
         raise TypeError(
             "monte_carlo loops on the host; under jit, vmap or grad use expectation or field.sample"
         )
-    runner = Runner(plan, measure, origin, count, chunk, mesh, threads)
+    runner = Runner(plan, measure, origin, count, chunk, mesh, threads, may_stop=bool(rtol or atol))
     goal, state = Goal(rtol, atol, measure.uses_arguments), Progress()
 
     if path is not None:

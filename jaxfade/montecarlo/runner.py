@@ -20,15 +20,18 @@ from jaxfade.montecarlo.precompiled import Precompiled, precompiled
 from jaxfade.montecarlo.step import step
 from jaxfade.montecarlo.threads import in_order, usable_cores
 
-# Values that a device draws between two visits to the host: some hundredths of a second on a CPU.
-_BLOCK_VALUES = 2**23
+# Values that a device draws between two visits to the host: about a tenth of a second on a CPU.
+_BLOCK_VALUES = 2**24
 # Each visit maps its scratch memory afresh, so a device draws at least this many realisations,
 # or half as many at the start.
 _LEAST_A_BLOCK = 8
 # More merges than this in a row would show in float32.
 _MAX_CHUNKS_A_BLOCK = 1024
-# Early blocks are this fraction of what came before, so that short runs are shared out too.
-_RAMP = 8
+# A visit costs milliseconds. Early blocks are still only a fraction of what came before: a small
+# one if the run may stop early, and otherwise one that shares a short run among the threads.
+_RAMP_TO_STOP, _RAMP_TO_SHARE = 8, 2
+# A thread waits during its visit, so a core gets two if each needs less memory than this.
+_LIGHT_BYTES = 2**25
 # Scratch memory of one step on a CPU, unless the field alone needs more.
 _CPU_STEP_BYTES = 2**27
 
@@ -65,11 +68,13 @@ class Runner:
         chunk: int | None,
         mesh: Mesh | None,
         threads: int | None,
+        may_stop: bool = False,
     ) -> None:
         self._key, self._mesh, self._threads = np.asarray(origin.key), mesh, threads
         self._work, self._memory = max(plan.work, 1), _accelerator_bytes(mesh)
         self._devices = 1 if mesh is None else mesh.size
         outputs = sum(shape.size for shape in jax.tree.leaves(metric.shapes))
+        self._may_stop = may_stop
         self._may_shrink = chunk is None
         self.chunk = self._first_chunk(plan, outputs, count) if chunk is None else chunk
         checks.within_limit(
@@ -123,19 +128,26 @@ class Runner:
         realisations = max(_BLOCK_VALUES // self._work, _LEAST_A_BLOCK)
         chunks = min(2 ** math.ceil(math.log2(-(-realisations // self.chunk))), _MAX_CHUNKS_A_BLOCK)
         if self._memory is not None:
-            chunks = max(chunks, _RAMP)
+            chunks = max(chunks, _LEAST_A_BLOCK)
         fewest = _power_of_two_below(_LEAST_A_BLOCK // 2 // self.chunk)
+        if not (self._may_stop or self._is_threaded):
+            fewest = chunks
+        ramp = _RAMP_TO_STOP if self._may_stop else _RAMP_TO_SHARE
         while done < count:
-            ramp = max(_power_of_two_below(done // stride // _RAMP), fewest)
-            block = stride * min(ramp, chunks)
+            block = stride * min(max(_power_of_two_below(done // stride // ramp), fewest), chunks)
             end = min((done // block + 1) * block, count)
             yield done, end - done
             done = end
 
+    @property
+    def _is_threaded(self) -> bool:
+        return self._mesh is None and self._memory is None
+
     def _thread_count(self) -> int:
-        if self._mesh is not None or self._memory is not None:
+        if not self._is_threaded:
             return 1
-        return min(self._threads or usable_cores(), self._program.most_threads)
+        usual = usable_cores() * (2 if self._program.scratch_bytes < _LIGHT_BYTES else 1)
+        return min(self._threads or usual, self._program.most_threads)
 
     def _run(self, block: tuple[int, int]) -> tuple[int, list[Moments]]:
         totals = self._program.run(*self._fixed, *self._range(*block))
