@@ -1,4 +1,4 @@
-"""ExactPlaneWaves against factorisations of the correlation matrix."""
+"""`fading` against factorisations of the correlation matrix."""
 
 import functools
 from concurrent.futures import ThreadPoolExecutor
@@ -24,7 +24,7 @@ def white(rows, columns):
     values = np.empty((rows, columns), np.float32)
 
     def fill(thread, part):
-        np.random.default_rng(thread).standard_normal(dtype=np.float32, out=part)
+        harness.generator(thread).standard_normal(dtype=np.float32, out=part)
 
     with ThreadPoolExecutor(CORES) as pool:
         list(pool.map(fill, range(CORES), np.array_split(values, CORES)))
@@ -86,17 +86,17 @@ def sionna(matrix, in_columns):
 def compare(grid, count, rivals):
     count, matrix = harness.shareable(count), sinc_matrix(grid)
     title = "{} x {} at spacing {}".format(*grid.shape, grid.spacing[0])
-    columns = "set-up, s", "ns a value", "our gain, one device", "all devices", "correlation error"
+    columns = "set-up, s", "ns a value", "our gain, no setting", "with a mesh", "correlation error"
     table(f"Exact channels, {title}, {count:,} a call", "method", *columns)
     built = {name: harness.timed(functools.partial(make, matrix)) for name, make in rivals.items()}
-    seconds, field = harness.timed(lambda: jf.ExactPlaneWaves(grid, tolerance=TOLERANCE))
+    seconds, field = harness.timed(lambda: jf.fading(grid, tolerance=TOLERANCE))
     contenders = {name: functools.partial(draw, count) for name, (_, draw) in built.items()}
     timings = race(harness.ours(field, count) | contenders)
     for name, timing in timings.items():
         gains = [times(timing.median / timings[ours].median) for ours in ("one", "all")]
         error = correlation_error(timing.result.reshape(count, *grid.shape), grid.spacing[1])
         row(
-            name if name in built else f"`ExactPlaneWaves`, {name}",
+            name if name in built else f"`fading`, {harness.OURS[name]}",
             f"{(built[name][0] if name in built else seconds) + timing.warm_up:.1f}",
             timing.per(count * grid.size),
             *(gains if name in built else ["", ""]),
@@ -110,7 +110,7 @@ def large_array_power():
 
 
 def main():
-    rivals = {"NumPy, real Cholesky": real_cholesky, "NumPy, complex Cholesky": complex_cholesky}
+    rivals = {"NumPy, real Cholesky": real_cholesky}
     if harness.installed("sionna"):
         rivals["Sionna, batch of (N, 1) links"] = functools.partial(sionna, in_columns=False)
         rivals["Sionna, batch as columns"] = functools.partial(sionna, in_columns=True)

@@ -97,7 +97,8 @@ CASES = {
 def speed(cases=CASES):
     harness.table(
         "OFDM channels of 14 symbols and 128 subcarriers: ns a value",
-        *("link", "jaxfade, one device", "jaxfade, all", "Sionna, at its best batch", "gain"),
+        *("link", "no setting", "mesh", "Sionna, at its best batch"),
+        *("gain, no setting", "gain, mesh"),
     )
     frequencies, has_sionna = offsets(128), harness.installed("sionna")
     for title, (ours, theirs, name, sizes, count) in cases.items():
@@ -109,10 +110,11 @@ def speed(cases=CASES):
             arguments = model, frequencies, SYMBOLS, SYMBOL_RATE, count, batch
             contenders[batch] = functools.partial(sionna_response, *arguments)
         timings, values = harness.race(contenders, 3), count * math.prod(link.shape)
-        rival = ["", ""]
+        rival = ["", "", ""]
         if batches:
             best = min((timings[batch] for batch in batches), key=lambda timing: timing.median)
-            rival = [best.per(values), harness.times(best.median / timings["all"].median)]
+            gains = (best.median / timings[name].median for name in harness.OURS)
+            rival = [best.per(values), *map(harness.times, gains)]
         harness.row(title, timings["one"].per(values), timings["all"].per(values), *rival)
 
 

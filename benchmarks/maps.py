@@ -48,7 +48,7 @@ def powerbox_maps(side, count):
 def report(field, count, rivals, errors):
     """`errors` holds the covariance error of each rival for which it is known."""
     side = field.grid.shape[0]
-    timings = race(harness.ours(field, count) | rivals, rounds=3 if "GSTools" in rivals else 5)
+    timings = race(harness.ours(field, count) | rivals)
     each = {name: timing.median / len(timing.result) for name, timing in timings.items()}
     errors = errors | dict.fromkeys(("one", "all"), field.covariance_error())
     for name, timing in timings.items():

@@ -54,7 +54,8 @@ def digest(program: Any) -> str:
     """A hash of a jaxpr's operations and constants, which is the same in every process."""
     if program in _digests:
         return _digests[program]
-    jaxpr, names = getattr(program, "jaxpr", program), {}
+    jaxpr = getattr(program, "jaxpr", program)
+    names: dict[Any, int] = {}
 
     def name(atom: Any) -> str:
         kind = f"{getattr(atom.aval, 'dtype', '')}{getattr(atom.aval, 'shape', '')}"

@@ -127,7 +127,7 @@ def _check_realisations(field: Field) -> None:
         moved = jax.jvp(lambda t: as_vectors(field.from_noise(noise + t * towards)), [step], [1.0])
         return jax.vmap(lambda k: as_vectors(field.sample(k, start=4)))(keys)[1], *moved
 
-    keys = jax.random.wrap_key_data(np.array([[0, 1], [0, 0]], np.uint32))
+    keys = jax.random.wrap_key_data(jnp.array([[0, 1], [0, 0]], np.uint32))
     here, ahead, behind = (np.array(traced(field, keys, step)) for step in (0.0, 1e-3, -1e-3))
     _require_close(here[0], fifth, 1e-4, "it passes through jit, and vmap over keys")
     _require_close(here[1], fifth, 1e-4, "from_noise(noise(key)) is sample(key)")

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
+from jaxfade.core.closure import Captured, capture
 from jaxfade.core.linalg import eigh, whitener
 from jaxfade.core.numerics import compiled, nan_unless, squared_magnitude
 from jaxfade.core.pytree import Pytree
@@ -193,9 +194,13 @@ class Errors(Pytree):
             error *= jnp.where(contradicted | (modelled > 1), jnp.expm1(reach) / reach, 1)
         return nan_unless(self.repeats >= 1, error)
 
-    @compiled("function")
     def of(self, function: Callable[[Any], PyTree]) -> PyTree:
         """The error of each entry of `function(model)`."""
+        subject = self.bound._subject
+        return self._of(capture(function, subject.model if isinstance(subject, Scene) else subject))
+
+    @compiled()
+    def _of(self, function: Captured) -> PyTree:
         return self.bound._propagated(function, self._along)
 
     @compiled()

@@ -187,8 +187,7 @@ class FitResult(Outcome):
         It is infinite where the function depends on something that the data cannot identify.
         """
         checks.instance("function", function, Callable, "a function of the model")
-        # A new function is traced anew, so that it never reads stale values from outside.
-        return self._errors().of(lambda model: function(model))
+        return self._errors().of(function)
 
     def _reported(self) -> Self:
         result = super()._reported()

@@ -121,7 +121,7 @@ class CustomFactor(RoughFactor):
             peak, power = map(np.asarray, checks.eagerly(_sharpest_peak, known))
             if not power > _LEAST_PEAK_POWER:
                 break
-            before = [] if self.peaks is None else np.asarray(self.peaks)
+            before: Any = [] if self.peaks is None else np.asarray(self.peaks)
             vars(self)["peaks"] = _peak_directions([*before, peak])
             chosen, error = super()._refined()
         return chosen, error

@@ -58,7 +58,9 @@ class Reading(Pytree):
     def __init__(self, function: UserFunction, params: PyTree, dimensions: Sequence[int]) -> None:
         leaves, structure = jax.tree.flatten(params)
         kinds = tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
-        probe = functools.partial(_probe, function, structure.unflatten(kinds), dtype=real_dtype())
+        probe = functools.partial(
+            _probe, function, jax.tree.unflatten(structure, kinds), dtype=real_dtype()
+        )
         found, movable = {}, False
         for dimension in dimensions:
             try:

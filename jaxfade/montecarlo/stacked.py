@@ -88,7 +88,7 @@ def _set_up_together(fields: Sequence[Field]) -> _Group:
 
     def set_up(own: dict[int, Any]) -> _Group:
         leaves = [own.get(k, column[0]) for k, column in enumerate(columns)]
-        return _group(structure.unflatten(leaves)._plan())
+        return _group(jax.tree.unflatten(structure, leaves)._plan())
 
     return jax.vmap(set_up, axis_size=len(fields))(varying)
 

@@ -12,7 +12,8 @@ import jax
 
 from jaxfade.core.linalg import blas_threads_for
 
-Task, Result = TypeVar("Task"), TypeVar("Result")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 
 def usable_cores() -> int:

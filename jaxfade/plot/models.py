@@ -71,7 +71,7 @@ def factor(model: Factor | RicianModel, *, ax: "Axes | None" = None) -> "Axes":
         'zenith (degrees)'
     """
     if isinstance(model, RicianModel):
-        model = Mixture([model.scatter, PlaneWave(model.direction)], [1.0, model.k_factor])
+        model = Mixture([model.scatter, PlaneWave(model.direction)], np.append(1.0, model.k_factor))
     check_factor("model", model)
     listed = parameters(model)
     named = [item for item in listed if item.name.endswith("concentration")]
