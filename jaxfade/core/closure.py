@@ -6,6 +6,7 @@ become arguments, so a changed number needs no new compilation.
 """
 
 import dataclasses
+import functools
 import sysconfig
 from collections.abc import Callable
 from pathlib import Path
@@ -56,13 +57,14 @@ class Captured(Pytree):
     @property
     def uses_arguments(self) -> list[bool]:
         """For each leaf of the result, whether it may depend on the arguments."""
-        return self._followed()[0]
+        return self._followed[0]
 
     @property
     def has_fixed_randomness(self) -> bool:
         """Whether it calls `jax.random` with a key that does not come from the arguments."""
-        return "random_bits" in self._followed()[1]
+        return "random_bits" in self._followed[1]
 
+    @functools.cached_property
     def _followed(self) -> tuple[list[bool], set[str]]:
         marked = [False] * len(self.numbers) + [True] * self.program.arguments.num_leaves
         return program.follow(self.program.jaxpr, marked)

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray, PyTre
 
 from jaxfade.core import checks, devices
 from jaxfade.core.noise import noise_size, record, replay
-from jaxfade.core.numerics import compiled, nan_unless, real_dtype, standard_numerics
+from jaxfade.core.numerics import compiled, guarded, real_dtype, standard_numerics
 from jaxfade.core.pytree import Pytree, is_concrete, static
 from jaxfade.core.stream import Cursor, Stream, cursor_at
 
@@ -222,11 +222,7 @@ def run_plan(
     else:
         plan, cursor = devices.replicated((plan, cursor), mesh)
         values = _draw_sharded(plan, cursor, batch, mesh)
-    if is_concrete(start):
-        return values
-    return jax.tree.map(
-        lambda x: nan_unless(start >= 0, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, values
-    )
+    return guarded(is_concrete(start) or start >= 0, values)
 
 
 @compiled("count")

@@ -81,6 +81,15 @@ def nan_unless(valid: Bool[ArrayLike, "..."], value: Array) -> Array:
     return value * jnp.where(valid, 1.0, jnp.nan).astype(value.real.dtype)
 
 
+def guarded(valid: Any, tree: Any) -> Any:
+    """`tree`, with NaN in its floating-point leaves unless `valid`, which is True or traced."""
+    if valid is True:
+        return tree
+    return jax.tree.map(
+        lambda x: nan_unless(valid, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, tree
+    )
+
+
 def safe_sqrt(power: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The square root, with value and gradient 0 at negligible powers. NaN passes through."""
     empty = power <= negligible()

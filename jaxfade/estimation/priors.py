@@ -12,9 +12,10 @@ from jaxfade.core.field import Plan
 from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.model import MAX_DENSE_POINTS, correlation_matrix
 from jaxfade.core.numerics import compiled, squared_magnitude
+from jaxfade.core.rounding import refuse_blurred
 from jaxfade.estimation.matheron import covariance_of
 from jaxfade.estimation.targets import unless_blurred
-from jaxfade.fields.dense import DenseField, refuse_rounded
+from jaxfade.fields.dense import DenseField
 from jaxfade.fields.gaussian import GaussianField
 from jaxfade.fields.plane_wave import PlaneWaveField
 from jaxfade.fields.rician import Rician, RicianPlan
@@ -51,7 +52,7 @@ def locate(field: Any, positions: Any) -> checks.Numbers:
     checks.within_limit("the field's and the readings' positions", count, MAX_DENSE_POINTS, advice)
     listed, known = points.reshape(-1, dimension), checks.peek(dense.positions)
     if known is not None and isinstance(listed, np.ndarray):
-        refuse_rounded(np.concatenate([known.reshape(-1, dimension), listed]))
+        refuse_blurred(np.concatenate([known.reshape(-1, dimension), listed]))
     return unless_blurred(positions, listed, dense.model).reshape(points.shape)
 
 

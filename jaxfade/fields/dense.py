@@ -12,8 +12,9 @@ from jaxfade.core import checks
 from jaxfade.core.field import Field
 from jaxfade.core.grid import Grid
 from jaxfade.core.model import Model, correlation_matrix, dense_positions, is_complex, layout
-from jaxfade.core.numerics import compiled, real_dtype, standard_numerics
+from jaxfade.core.numerics import compiled, standard_numerics
 from jaxfade.core.pytree import is_concrete, static
+from jaxfade.core.rounding import refuse_blurred
 from jaxfade.fields.region import query_spacing
 from jaxfade.fields.roots import MatrixPlan, RootPlan, root_plan, symmetric_root_plan
 from jaxfade.models.kernels import RadialKernel
@@ -70,7 +71,7 @@ class DenseField(Field):
         real: bool | None = None,
     ) -> None:
         points = dense_positions(model, positions, columns=True)
-        refuse_rounded(points)
+        refuse_blurred(points)
         if model._is_spectral:
             _query_scale(positions, points)
         points = points.reshape(*layout(positions), -1)
@@ -128,14 +129,3 @@ def _query_scale(positions: Any, points: checks.Numbers) -> None:
         distinct = np.unique(points, axis=0)
         if len(distinct) > 2:
             query_spacing(scipy.spatial.KDTree(distinct).query(distinct, 2)[0].max())
-
-
-def refuse_rounded(points: checks.Numbers) -> None:
-    """Refuse map coordinates so far from the origin that the working precision blurs them."""
-    if isinstance(points, np.ndarray):
-        rounding = np.abs(points - points.astype(real_dtype())).max()
-        if rounding > 1e-5 * np.ptp(points, axis=0).max() > 0:
-            raise ValueError(
-                f"positions are too far from the origin for float32, which moves them by "
-                f"{rounding:.2g}; subtract their mean first"
-            )

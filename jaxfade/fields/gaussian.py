@@ -13,6 +13,7 @@ from jaxfade.core.grid import Grid, check_grid
 from jaxfade.core.model import check_model
 from jaxfade.core.numerics import (
     epsilon,
+    guarded,
     nan_unless,
     standard_numerics,
 )
@@ -22,7 +23,7 @@ from jaxfade.fields import embedding as circulant
 from jaxfade.fields.continuous import ContinuousField
 from jaxfade.fields.dense import draws_real
 from jaxfade.fields.fourier_sum import GridSynthesis, Synthesis, synthesis_at
-from jaxfade.fields.region import Origin, Region, guarded, offsets_from, origin_of, query_spacing
+from jaxfade.fields.region import Origin, Region, offsets_from, origin_of, query_spacing
 from jaxfade.fields.spectrum import SpectrumPlan, spectrum_covariance, spectrum_plan
 from jaxfade.models.custom import custom_parameters
 from jaxfade.models.reading import Reading

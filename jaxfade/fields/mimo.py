@@ -13,12 +13,18 @@ from jaxfade.core.field import Field, LinearPlan, Plan
 from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.link_record import note_link
 from jaxfade.core.model import MAX_DENSE_POINTS
-from jaxfade.core.numerics import adjoint, compiled, complex_dtype, scaled, standard_numerics
+from jaxfade.core.numerics import (
+    adjoint,
+    compiled,
+    complex_dtype,
+    guarded,
+    scaled,
+    standard_numerics,
+)
 from jaxfade.core.stream import Stream
 from jaxfade.fields import lattice_cells
 from jaxfade.fields.continuous import FieldAt
 from jaxfade.fields.exact import ExactPlaneWaves
-from jaxfade.fields.region import guarded
 from jaxfade.fields.rician import antenna_positions
 from jaxfade.fields.roots import MatrixPlan, symmetric_root_plan
 from jaxfade.fields.series import PlaneWaveSeries, SeriesPlan

@@ -12,6 +12,7 @@ from jaxfade.core.grid import Grid, check_grid
 from jaxfade.core.numerics import (
     compiled,
     epsilon,
+    guarded,
     negligible,
     safe_sqrt,
     scaled,
@@ -22,7 +23,7 @@ from jaxfade.core.rounding import WAVE_PRECISION
 from jaxfade.core.warn import warn
 from jaxfade.core.wave_sum import Evaluator, Wavenumbers, covariance_of, evaluator_at
 from jaxfade.fields.continuous import ContinuousField
-from jaxfade.fields.region import Origin, guarded, offsets_from, query_spacing
+from jaxfade.fields.region import Origin, offsets_from, query_spacing
 from jaxfade.models.factor import Factor, check_factor
 
 Block = tuple[Wavenumbers, Float[Array, "2 rows columns"]]

@@ -5,12 +5,10 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfade.core import checks
 from jaxfade.core.grid import Grid
-from jaxfade.core.numerics import nan_unless
 from jaxfade.core.rounding import unless_rounded
 from jaxfade.core.warn import UnitWarning, warn
 
@@ -130,12 +128,3 @@ class Region(NamedTuple):
 def _visited_outside(region: Region) -> list[Any]:
     """Shared by like fields, as a loop may build its field anew for each slot of a track."""
     return []
-
-
-def guarded(valid: Any, tree: Any) -> Any:
-    """`tree`, with NaN in its floating-point leaves unless `valid`, which is True or traced."""
-    if valid is True:
-        return tree
-    return jax.tree.map(
-        lambda x: nan_unless(valid, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, tree
-    )

@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex
 from jaxfade.core import checks
 from jaxfade.core.field import LinearPlan
 from jaxfade.core.grid import MAX_GRID_POINTS, Grid
-from jaxfade.core.numerics import compiled, nan_unless, phasor
+from jaxfade.core.numerics import compiled, guarded, nan_unless, phasor
 from jaxfade.core.pytree import is_concrete, static
 from jaxfade.core.stream import Stream
 from jaxfade.core.warn import warn
@@ -27,7 +27,7 @@ from jaxfade.fields.plane_wave import (
     check_plane_wave_arguments,
     pair_shaping,
 )
-from jaxfade.fields.region import Region, grid_spans, guarded, origin_of
+from jaxfade.fields.region import Region, grid_spans, origin_of
 from jaxfade.fields.series_error import covariance_error
 from jaxfade.fields.series_transform import synthesise
 from jaxfade.models.factor import Factor, resolution

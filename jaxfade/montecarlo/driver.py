@@ -15,13 +15,12 @@ from tqdm import tqdm
 
 from jaxfade.core import checks, devices
 from jaxfade.core.atomic import PathLike, check_writable
-from jaxfade.core.closure import Captured, capture
-from jaxfade.core.field import Field, Plan, realisation_shapes
+from jaxfade.core.field import Field
 from jaxfade.core.numerics import standard_numerics
 from jaxfade.core.pytree import is_concrete
-from jaxfade.core.stream import MAX_INDEX, cursor_at
-from jaxfade.core.warn import warn
+from jaxfade.core.stream import cursor_at
 from jaxfade.montecarlo import checkpoint as checkpoints
+from jaxfade.montecarlo.arguments import check_count, read_metric
 from jaxfade.montecarlo.checkpoint import Progress
 from jaxfade.montecarlo.identity import identify
 from jaxfade.montecarlo.joint import as_field
@@ -31,29 +30,6 @@ from jaxfade.montecarlo.runner import Runner
 MAX_THREADS = 1024
 # What may be drawn again to check a checkpoint's metric: about a second's work.
 _VALUES_AGAIN, _LEAST_AGAIN = 2**26, 32
-
-
-def check_count(count: Any) -> int:
-    """A number of realisations, which may come as a whole float such as 1e9."""
-    whole = int(count) if isinstance(count, float | np.floating) and count.is_integer() else count
-    return checks.whole_number("count", whole, 1, MAX_INDEX)
-
-
-def read_metric(
-    metric: Any, plan: Plan, name: str = "metric", derivatives: bool = False
-) -> Captured:
-    """A user's function of one realisation, as it is now."""
-    checks.instance(name, metric, Callable, "a function of one realisation")
-    captured = capture(metric, realisation_shapes(plan), derivatives=derivatives)
-    if captured.has_fixed_randomness:
-        warn(
-            f"{name} draws from a key of its own, so every realisation gets the same numbers and "
-            "the standard error leaves them out; put Noise or RandomKey among the fields, or, if "
-            f"they are meant to be fixed, draw them outside the {name}"
-        )
-    if not sum(shape.size for shape in jax.tree.leaves(captured.shapes)):
-        raise ValueError(f"{name} must return at least one number; got nothing")
-    return captured
 
 
 def _draw_again(runner: Runner, count: int) -> Progress:

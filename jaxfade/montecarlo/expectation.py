@@ -18,7 +18,7 @@ from jaxfade.core.numerics import compiled, complex_dtype, real_dtype, standard_
 from jaxfade.core.pytree import is_concrete
 from jaxfade.core.stream import Cursor, cursor_at
 from jaxfade.core.warn import warn
-from jaxfade.montecarlo.driver import check_count, read_metric
+from jaxfade.montecarlo.arguments import check_count, read_metric
 from jaxfade.montecarlo.joint import as_field
 from jaxfade.montecarlo.precompiled import precompiled, runs_now
 from jaxfade.montecarlo.threads import in_order, usable_cores

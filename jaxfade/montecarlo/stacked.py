@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from jaxfade.core import checks
 from jaxfade.core.field import Field, Plan, realisation_shapes
 from jaxfade.core.pytree import Pytree, is_concrete, static
+from jaxfade.core.stacking import like_groups, stacked
 from jaxfade.core.stream import Stream
 from jaxfade.montecarlo.joint import as_field
 
@@ -58,30 +59,12 @@ class _StackedPlan(Plan):
         return jax.tree.map(lambda *each: jnp.concatenate(each, axis=1)[:, order], *parts)
 
 
-def _alike(trees: Sequence[PyTree]) -> list[list[int]]:
-    """The numbers of the trees, gathered by structure, shapes and types."""
-    found: dict[Any, list[int]] = {}
-    for number, tree in enumerate(trees):
-        leaves, structure = jax.tree.flatten(tree)
-        kinds = tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
-        found.setdefault((structure, kinds), []).append(number)
-    return list(found.values())
-
-
-def _stack(*leaves: Any) -> Any:
-    if not is_concrete(leaves):
-        return jnp.stack(leaves)
-    # On the host, so that no program is compiled for each number of members.
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.stack(leaves))
-
-
 def _set_up_together(fields: Sequence[Field]) -> _Group:
     """One traced set-up for all. What they share stays concrete, and so keeps its resolution."""
     structure = jax.tree.structure(fields[0])
     columns = list(zip(*map(jax.tree.leaves, fields), strict=True))
     varying = {
-        k: _stack(*column)
+        k: stacked(column)
         for k, column in enumerate(columns)
         if not is_concrete(column) or any(not np.array_equal(x, column[0]) for x in column[1:])
     }
@@ -138,10 +121,10 @@ class Stacked(Field):
             groups = [jax.vmap(lambda field: _group(field._plan()))(fields)]
         elif is_concrete(fields):
             single = [_group(field._plan()) for field in fields]
-            members = _alike(single)
-            groups = [jax.tree.map(_stack, *(single[k] for k in own)) for own in members]
+            members = like_groups(single)
+            groups = [stacked([single[k] for k in own]) for own in members]
         else:
-            members = _alike(fields)
+            members = like_groups(fields)
             groups = [_set_up_together([fields[k] for k in own]) for own in members]
         if len(groups) > 1:
             _check_same_draws(groups, members)

@@ -14,7 +14,7 @@ from jaxfade.core.field import Plan, colour_noise, noise_plan
 from jaxfade.core.numerics import compiled, real_dtype
 from jaxfade.core.program import follow
 from jaxfade.core.pytree import Pytree, static
-from jaxfade.montecarlo.driver import read_metric
+from jaxfade.montecarlo.arguments import read_metric
 from jaxfade.montecarlo.subset_branches import MAX_BRANCHES, with_branches
 
 MAX_GROUPS = 8

@@ -9,7 +9,7 @@ import jaxfade as jf
 from jaxfade.core.closure import capture
 from jaxfade.core.field import realisation_shapes
 from jaxfade.core.stream import cursor_at
-from jaxfade.montecarlo import runner
+from jaxfade.montecarlo import runner, schedule
 from jaxfade.montecarlo.step import step
 from tests.helpers import close, compilations, key, sigmas
 from tests.montecarlo import worker
@@ -136,7 +136,7 @@ def test_an_accelerators_chunk_suits_the_count_and_the_metrics_scratch(monkeypat
         outer = jnp.outer(jnp.tile(h, 40), jnp.tile(h, 40))
         return abs(outer @ outer).sum()
 
-    monkeypatch.setattr(runner, "_accelerator_bytes", lambda mesh: 60 * 2**30)
+    monkeypatch.setattr(schedule, "accelerator_bytes", lambda mesh: 60 * 2**30)
     assert runner_for(line(), metric, 1000).chunk == 1024
     assert 15 * 2**30 / 8 < runner_for(line(), square, 10**9)._program.scratch_bytes <= 15 * 2**30
 
@@ -153,7 +153,7 @@ def test_a_run_goes_on_with_half_the_chunk_after_running_out_of_memory(monkeypat
             return runner.Precompiled(run_out, 0, 1)
         return compiled(function, arguments, chunk, mesh)
 
-    monkeypatch.setattr(runner, "_accelerator_bytes", lambda mesh: 2**33)
+    monkeypatch.setattr(schedule, "accelerator_bytes", lambda mesh: 2**33)
     monkeypatch.setattr(runner, "precompiled", small_card)
     result = jf.monte_carlo(key(), line(), metric, 1103)
     assert chunks == [2048, 1024, 512]
