@@ -56,6 +56,8 @@ def plain_root(grid, factor):
 def candidates(grid, factor):
     """Each kind of field that meets the tolerance, and the series with the least whole padding."""
     fields = {"ExactPlaneWaves": jf.ExactPlaneWaves(grid, factor, tolerance=TOLERANCE)}
+    if isinstance(factor, jf.VonMisesFisher):
+        fields["GaussianField"] = jf.GaussianField(grid, factor, tolerance=TOLERANCE)
     if grid.size <= 1024:
         return fields | {"DenseField": jf.DenseField(grid, factor)}
     for padding in (2, 3, 4):

@@ -24,6 +24,12 @@ def device_mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), ("batch",))
 
 
+def default_device() -> Any:
+    """Where JAX runs a computation whose arrays are tied to no device."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def check_mesh(mesh: Any) -> None:
     """Refuse anything but a mesh."""
     checks.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh, such as jaxfade.device_mesh()")

@@ -164,11 +164,15 @@ def key_words(key: Any) -> UInt32[Array, " words"]:
     return jnp.pad(words, (0, 1)) if words.shape[0] % 2 else words
 
 
+def index_words(number: int) -> tuple[np.uint32, np.uint32]:
+    """The high and the low word of a realisation's number."""
+    return np.uint32(number >> 32), np.uint32(number & 0xFFFFFFFF)
+
+
 def cursor_at(key: Any, start: Any) -> Cursor:
     """The cursor at realisation `start`, which may be traced."""
     if is_concrete(start):
-        number = checks.whole_number("start", start, 0, MAX_INDEX)
-        index: Any = (np.uint32(number >> 32), np.uint32(number & 0xFFFFFFFF))
+        index: Any = index_words(checks.whole_number("start", start, 0, MAX_INDEX))
     elif getattr(start, "shape", None) != () or not jnp.issubdtype(start.dtype, jnp.integer):
         raise TypeError(f"start must be one integer; got {checks.describe(start)}")
     else:

@@ -172,7 +172,7 @@ def _envelopes(kernel: Model, grid: Grid) -> list[Float[Array, " _"]]:
     return [jnp.moveaxis(largest, a, 0).reshape(n, -1).max(1) for a, n in enumerate(grid.shape)]
 
 
-def _least_torus(source: Source, grid: Grid, tolerance: float) -> tuple[int, ...]:
+def least_torus(source: Source, grid: Grid, tolerance: float) -> tuple[int, ...]:
     """Pad each axis only by the distance over which the correlation dies out."""
     if isinstance(source, PowerSpectrum):
         return tuple(fast_length(n + n // 8) for n in grid.shape)
@@ -182,14 +182,17 @@ def _least_torus(source: Source, grid: Grid, tolerance: float) -> tuple[int, ...
 
 
 def is_coarse(source: Source, grid: Grid) -> bool:
-    """Whether a concrete kernel falls off faster than any series on this grid can.
+    """Whether a concrete kernel varies faster than any series on this grid can.
 
-    At half a spacing, even a white map's series has a correlation of 2 / pi.
+    At half a spacing, even a white map's series has a correlation of 2 / pi. Waves alias on a grid
+    coarser than half a wavelength.
     """
     known = checks.snapshot(source) if isinstance(source, Model) else None
     if known is None:
         return False
     halves = np.diag(np.where(np.greater(grid.shape, 1), grid.spacing, 0)) / 2
+    if known._is_spectral and halves.max() > 0.25 * (1 + 1e-6):
+        return True
     return bool(np.abs(checks.eagerly(known.correlation, halves)).min() < 1 / 3)
 
 
@@ -209,7 +212,7 @@ def choose_torus(
 ) -> tuple[tuple[int, ...], bool]:
     """Grow the torus until the tolerance is met. Returns it, and whether to taper on it."""
     check_torus(grid.shape)
-    torus = _least_torus(source, grid, tolerance)
+    torus = least_torus(source, grid, tolerance)
     check_torus(torus)
     is_kernel = isinstance(source, Model)
     if clip and is_kernel:

@@ -14,7 +14,7 @@ from jaxfade.core.grid import Grid
 from jaxfade.core.model import MAX_DENSE_POINTS, Model, check_model, layout
 from jaxfade.core.pytree import is_concrete
 from jaxfade.fields.dense import DenseField, is_even
-from jaxfade.fields.embedding import fast_length
+from jaxfade.fields.embedding import MAX_EMBEDDING_POINTS, fast_length, least_torus
 from jaxfade.fields.exact import ExactPlaneWaves
 from jaxfade.fields.gaussian import GaussianField
 from jaxfade.fields.lattice_cells import half_count
@@ -35,6 +35,8 @@ _CACHED_VALUES = 2**23
 _TYPICAL_DRAWS = 1e5
 # Up to this size the choice is made at once, and is the same for every factor.
 _ALWAYS_DENSE = 128
+# A torus is tried only where one with no padding would be this much faster.
+_LEAST_GAIN = 2.5
 _PADDINGS = (1, 1.25, 1.5, 2, 3, 4)
 
 
@@ -46,11 +48,11 @@ def fading(
 ) -> Field:
     """The fastest circular complex field whose covariance is within `tolerance` at every lag.
 
-    It is a `DenseField` for small arrays; for large ones, `ExactPlaneWaves`, a `PlaneWaveSeries`
-    that has been measured to be good enough, or a `GaussianField` for a kernel. **The choice, and
-    so the realisation that a key gives, may change between releases.** On large arrays it also
-    depends on the factor's values and on whether they are traced; a traced one that the choice
-    cannot resolve gives NaN. Name the class to pin the numbers.
+    It is a `DenseField` for small arrays; for large ones, `ExactPlaneWaves`, or a `GaussianField`
+    or `PlaneWaveSeries` that has been measured to be good enough. **The choice, and so the
+    realisation that a key gives, may change between releases.** On large arrays it also depends on
+    the factor's values and on whether they are traced; a traced one that the choice cannot resolve
+    gives NaN. Name the class to pin the numbers.
 
     Args:
         geometry: A `Grid`, `Antennas`, or positions (..., d), in wavelengths or a kernel's unit.
@@ -142,10 +144,24 @@ def _cheaper_series(grid: Grid, factor: Any, cost: float) -> Iterator[PlaneWaveS
             yield PlaneWaveSeries(grid, factor, padding=paddings, periodic=True)
 
 
+def _cheaper_embedding(grid: Grid, factor: Any, tolerance: float, cost: float) -> Field | None:
+    """A cluster's correlation dies out within a few wavelengths, so a small torus holds it."""
+    most = min(cost / (_NUMBER + _FFT_POINT), MAX_EMBEDDING_POINTS)
+    if is_even(factor) or most < _LEAST_GAIN * grid.size:
+        return None
+    torus = least_torus(factor, grid, tolerance)
+    if math.prod(torus) <= most:
+        with contextlib.suppress(ValueError):
+            return GaussianField(grid, factor, real=False, tolerance=tolerance, embedding=torus)
+    return None
+
+
 def _waves_on(grid: Grid, factor: Any, tolerance: float) -> Field:
     dense, exact = _dense_cost(grid, factor), _exact_cost(grid, factor, tolerance)
     # Only a closed form is cheap enough to compare with at every lag.
     if is_concrete(factor) and not factor._needs_reach:
+        if embedded := _cheaper_embedding(grid, factor, tolerance, min(dense, exact)):
+            return embedded
         # The margin pays for the trials, which cost a set-up each.
         for series in _cheaper_series(grid, factor, min(dense, exact) / 1.1 - 2e4):
             if series._error(thorough=True) <= 0.9 * tolerance:

@@ -253,8 +253,8 @@ class GaussianField(ContinuousField):
             return
         if self._cached("coarse", lambda: circulant.is_coarse(self.kernel, self.grid)):
             warn(
-                f"the correlation dies out within a spacing of {max(self.grid.spacing):g}, "
-                "so nearby positions between grid points are far too alike; use a finer grid, or "
+                f"the correlation dies out or turns within a spacing of {max(self.grid.spacing):g},"
+                " so positions between grid points are wrongly correlated; use a finer grid, or "
                 "DenseField on the positions, and check that grid and kernel share a unit"
             )
 

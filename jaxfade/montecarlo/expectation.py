@@ -15,13 +15,13 @@ from jaxfade.core import checks, devices
 from jaxfade.core.closure import Captured
 from jaxfade.core.field import MAX_SAMPLE_VALUES, Plan, chunk_size, draw_chunk
 from jaxfade.core.numerics import compiled, complex_dtype, real_dtype, standard_numerics
+from jaxfade.core.precompiled import precompiled, runs_now
 from jaxfade.core.pytree import is_concrete
 from jaxfade.core.stream import Cursor, cursor_at
+from jaxfade.core.threads import in_order, usable_cores
 from jaxfade.core.warn import warn
 from jaxfade.montecarlo.arguments import check_count, read_metric
 from jaxfade.montecarlo.joint import as_field
-from jaxfade.montecarlo.precompiled import precompiled, runs_now
-from jaxfade.montecarlo.threads import in_order, usable_cores
 
 MAX_COUNT = 2**31
 # Fewer values than this take less time than starting threads does.

@@ -11,12 +11,12 @@ from jax.sharding import Mesh
 from jaxfade.core import checks, devices
 from jaxfade.core.closure import Captured
 from jaxfade.core.field import MAX_SAMPLE_VALUES, Plan
+from jaxfade.core.precompiled import Precompiled, precompiled
 from jaxfade.core.stream import Cursor, cursor_at
+from jaxfade.core.threads import in_order, usable_cores
 from jaxfade.montecarlo import moments, schedule
 from jaxfade.montecarlo.moments import Moments
-from jaxfade.montecarlo.precompiled import Precompiled, precompiled
 from jaxfade.montecarlo.step import step
-from jaxfade.montecarlo.threads import in_order, usable_cores
 
 # A thread waits during its visit, so a core gets two if each needs less memory than this.
 _LIGHT_BYTES = 2**25

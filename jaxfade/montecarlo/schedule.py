@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Iterator
 
-import jax
 from jax.sharding import Mesh
 
 from jaxfade.core import devices
@@ -27,11 +26,7 @@ _CPU_STEP_BYTES = 2**27
 
 def accelerator_bytes(mesh: Mesh | None) -> int | None:
     """The memory of the device that draws, or None for a CPU."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if mesh is not None:
-        chosen = mesh.local_devices[0]
-    elif not isinstance(chosen, jax.Device):
-        chosen = jax.local_devices(backend=chosen)[0] if chosen else jax.local_devices()[0]
+    chosen = devices.default_device() if mesh is None else mesh.local_devices[0]
     if chosen.platform == "cpu":
         return None
     return int((chosen.memory_stats() or {}).get("bytes_limit", 2**33))

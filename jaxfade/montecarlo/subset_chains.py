@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfade.core.numerics import compiled, epsilon, real_dtype
+from jaxfade.core.precompiled import precompiled
 from jaxfade.core.stream import Cursor
-from jaxfade.montecarlo.precompiled import precompiled
 from jaxfade.montecarlo.subset_problem import Problem
 
 # A batch is this many independent repeats side by side, each of this many chains.

@@ -10,9 +10,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from jaxfade.core.threads import in_order, usable_cores
 from jaxfade.montecarlo.subset_chains import CHAINS, RECORDS, REPEATS, Visits, Walker
 from jaxfade.montecarlo.subset_ladder import Ladder, rung_work, sweeps_on
-from jaxfade.montecarlo.threads import in_order, usable_cores
 
 
 class Examples(NamedTuple):

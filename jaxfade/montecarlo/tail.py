@@ -13,11 +13,11 @@ from tqdm import tqdm
 from jaxfade.core import checks, devices
 from jaxfade.core.field import colour_noise
 from jaxfade.core.numerics import real_dtype, standard_numerics
+from jaxfade.core.precompiled import runs_now
 from jaxfade.core.pytree import is_concrete
 from jaxfade.core.stream import key_words
 from jaxfade.core.warn import JaxfadeWarning, NotFiniteWarning, warn
 from jaxfade.montecarlo.joint import as_field
-from jaxfade.montecarlo.precompiled import runs_now
 from jaxfade.montecarlo.subset_chains import REPEATS, Walker
 from jaxfade.montecarlo.subset_ladder import End, Ladder, build_ladder
 from jaxfade.montecarlo.subset_problem import read_problem, split_causes

@@ -1,11 +1,14 @@
 import subprocess
 import sys
 
+import chex
 import jax
 import numpy as np
 import pytest
 
 import jaxfade as jf
+from jaxfade.core import drawing
+from jaxfade.core.stream import cursor_at
 from tests.helpers import close, compilations, key
 
 
@@ -24,6 +27,24 @@ def test_chunks_join_into_the_same_realisations():
     batch = field.sample(key(), (301,))
     for index in (0, 31, 150, 271, 300):
         close(batch[index], field.sample(key(), start=index), atol=1e-5)
+
+
+@pytest.mark.parametrize("start", [0, 2**32 - 500])
+def test_host_threads_draw_what_one_program_draws(start, monkeypatch):
+    monkeypatch.setattr(drawing, "usable_cores", lambda: 3)
+    monkeypatch.setattr(drawing, "_BLOCK_VALUES", 1)
+    field = jf.Joint({"h": jf.Noise((8, 16)), "x": jf.Noise(100, real=True)})
+    assert drawing._suits_threads(field._plan(), cursor_at(key(), start), 1001)
+    drawn = field.sample(key(), (7, 143), start=start)
+    assert not drawn["h"].committed
+    chex.assert_shape([drawn["h"], drawn["x"]], [(7, 143, 8, 16), (7, 143, 100)])
+    whole = drawing._draw_batch(field._plan(), cursor_at(key(), start), (7, 143))
+    chex.assert_trees_all_close(drawn, whole, atol=1e-6)
+    # What threads cannot draw goes the usual way: keys, traces, and arrays tied to a device.
+    chex.assert_shape(jf.Joint([field, jf.RandomKey()]).sample(key(), 1001)[1], (1001,))
+    chex.assert_shape(jax.eval_shape(lambda: field.sample(key(), 1001))["x"], (1001, 100))
+    second = jax.devices()[1]
+    assert field.sample(jax.device_put(key(), second), 1001)["x"].devices() == {second}
 
 
 def test_gradient_through_overlapping_chunks_counts_each_realisation_once():
@@ -94,9 +115,9 @@ def test_sample_works_inside_a_users_shard_map(count):
 
 
 def test_devices_do_not_repeat_each_other_past_two_to_the_32(monkeypatch):
-    from jaxfade.core import field as module
-
-    monkeypatch.setattr(module, "_draw_batch", lambda _, at, share: jax.numpy.stack(at.index)[None])
+    monkeypatch.setattr(
+        drawing, "_draw_batch", lambda _, at, n: jax.numpy.stack(at.index)[None]
+    )
     firsts = jf.Noise().sample(key(), 2**33, start=5, mesh=jf.device_mesh())
     assert [(int(high) << 32) + int(low) for high, low in firsts] == [
         5 + k * 2**31 for k in range(4)

@@ -25,7 +25,7 @@ def exponential(lags):
     [
         (jf.Grid((4, 4), 0.5), CLUSTER, cluster, jf.DenseField),
         (jf.Grid((48, 48), 0.25), jf.Isotropic(), helpers.sinc, jf.ExactPlaneWaves),
-        (jf.Grid((128, 128), 0.5), CLUSTER, cluster, jf.PlaneWaveSeries),
+        (jf.Grid((32, 32), 0.5), CLUSTER, cluster, jf.GaussianField),
         (jf.Grid(8192, 0.5), jf.Isotropic(), helpers.sinc, jf.PlaneWaveSeries),
         (jf.Grid(2000, 0.5), jf.Exponential(2.0), exponential, jf.GaussianField),
     ],
@@ -37,6 +37,19 @@ def test_the_choice_is_right_at_every_lag_and_serves_links(grid, factor, expecte
     link = jax.eval_shape(jf.MimoChannel(field, jf.fading(jf.Grid(2, 0.5))).sample, key())
     rician = jax.eval_shape(jf.Rician(field, MEAN, 1.0).sample, key())
     assert (link.shape, rician.shape, rician.dtype) == ((grid.size, 2), grid.shape, np.complex64)
+
+
+def test_a_torus_that_misses_the_tolerance_is_not_chosen():
+    grid, wide = jf.Grid((32, 32), 0.5), jf.VonMisesFisher(MEAN, 2.0)
+    field = jf.fading(grid, wide)
+    assert type(field) is not jf.GaussianField
+    close(field.covariance(grid.lags()), helpers.cluster(MEAN, 2.0, grid.lags()), atol=1e-3)
+
+
+def test_a_chosen_torus_warns_where_its_waves_alias():
+    field = jf.fading(jf.Grid((32, 32), 0.7), CLUSTER)
+    with pytest.warns(jf.JaxfadeWarning, match="between grid points"):
+        field.at([[0.3, 0.0]])
 
 
 def test_many_scattered_positions_need_no_matrix():

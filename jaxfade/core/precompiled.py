@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfade.core.numerics import real_dtype
 from jaxfade.core.pytree import is_concrete
-from jaxfade.montecarlo.threads import must_run_alone
+from jaxfade.core.threads import must_run_alone
 
 # The scratch memory of all threads together.
 _TOTAL_BYTES = 2**31
