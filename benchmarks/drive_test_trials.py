@@ -1,12 +1,7 @@
-"""Bias, coverage and false alarms of fit_shadowing over seeded trials.
-
-It takes minutes, so `python -m benchmarks` leaves it out.
-Usage: python -m benchmarks.drive_test_trials [clean] [floors]
-"""
+"""Bias, coverage and false alarms of fit_shadowing over seeded trials."""
 
 import collections
 import functools
-import sys
 import warnings
 
 import numpy as np
@@ -16,9 +11,11 @@ import jaxfade as jf
 from benchmarks.harness import row, table
 
 INTERCEPT, EXPONENT, SIGMA, NOISE, LENGTH = -30.0, 3.0, 6.0, 2.0, 30.0
+# The errors of a fit with a floor were tuned on the seeds below this.
+FIRST_SEED = 1000
 LAYOUTS = "scattered", "route"
 COLUMNS = "exponent (3)", "sigma (6)", "median length (30)"
-COLUMNS += "exponent covered", "sigma covered", "length covered", "findings"
+COLUMNS += "exponent covered", "sigma covered", "length covered", "noise covered", "findings"
 
 
 @functools.cache
@@ -70,28 +67,32 @@ def summary(fits):
         covered(fits, "exponent", EXPONENT),
         covered(fits, "sigma_db", SIGMA),
         covered(fits, "length", LENGTH),
+        covered(fits, "noise_db", NOISE),
         ", ".join(f"{count} {code}" for code, count in codes.items()) or "none",
     )
 
 
-def clean(trials=200):
-    table(f"Clean readings, {trials} trials", "places", "site", *COLUMNS, "site covered")
+def clean(site, trials):
+    title = f"Clean readings with the site {'estimated' if site else 'given'}, {trials} trials"
+    table(title, "places", *COLUMNS, *["site covered"] * bool(site))
     for name in LAYOUTS:
-        for site in (None, "estimate"):
-            fits = [jf.fit_shadowing(*readings(name, 300, seed), site) for seed in range(trials)]
-            found = covered(fits, "transmitter", 0) if site else ""
-            row(name, "estimated" if site else "given", *summary(fits), found)
+        seeds = range(FIRST_SEED, FIRST_SEED + trials)
+        fits = [jf.fit_shadowing(*readings(name, 300, seed), site) for seed in seeds]
+        row(name, *summary(fits), *([covered(fits, "transmitter", 0)] if site else []))
 
 
-def floors(trials=100):
-    table(f"A floor, {trials} trials", "places", "lost", *COLUMNS)
-    for lost in ("absent", "logged", None):
-        for name in LAYOUTS:
-            fits = [with_floor(name, lost, seed) for seed in range(trials)]
-            row(name, lost or "floor not given", *summary(fits))
+def floor(lost, trials):
+    title = f"with its losses {lost}" if lost else "that the fit is not told of"
+    table(f"A floor {title}, {trials} trials", "places", *COLUMNS)
+    for name in LAYOUTS:
+        seeds = range(FIRST_SEED, FIRST_SEED + trials)
+        row(name, *summary([with_floor(name, lost, seed) for seed in seeds]))
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", jf.JaxfadeWarning)
-    for study in sys.argv[1:] or ("clean", "floors"):
-        {"clean": clean, "floors": floors}[study]()
+def main():
+    with warnings.catch_warnings(action="ignore", category=jf.JaxfadeWarning):
+        floor("absent", 200)
+        floor("logged", 200)
+        floor(None, 50)
+        clean(None, 200)
+        clean("estimate", 100)

@@ -67,7 +67,7 @@ def conditioning_blocks(points: Float[np.ndarray, "n d"]) -> list[Block]:
         sparse = scipy.spatial.KDTree(points[order[: done // _THINNING]])
         for group in groups:
             close = nearest_in_turn(tree, points[group], NEIGHBOURS, done)[: NEIGHBOURS - _DISTANT]
-            distant = nearest_in_turn(sparse, points[group], NEIGHBOURS, sparse.n)
+            distant = nearest_in_turn(sparse, points[group], 2 * _DISTANT, sparse.n)
             given = distinct(np.append(ordered[close], order[distant]))[:NEIGHBOURS]
             blocks.append(Block(np.append(given, group), len(given)))
             done += len(group)

@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 
 import jax
 import numpy as np
-import scipy.linalg.blas
 import scipy.spatial
 import scipy.special
 from jaxtyping import Array, ArrayLike, Float
@@ -18,15 +17,15 @@ from jaxfade.core.linalg import blas_threads_for
 from jaxfade.core.numerics import compiled
 from jaxfade.core.pytree import Pytree
 from jaxfade.inference.shadowing.floor import Floor
-from jaxfade.inference.shadowing.likelihood import inverse_cholesky
+from jaxfade.inference.shadowing.likelihood import cholesky, solved
 from jaxfade.inference.shadowing.survey import Estimate, Spread, Survey, lags
 from jaxfade.inference.shadowing.trend import Points, Trend, extent
-from jaxfade.inference.vecchia import EXACT_UP_TO, distinct, nearest_in_turn, shuffled
+from jaxfade.inference.vecchia import EXACT_UP_TO, distinct, shuffled
 
 # A tile's neighbours: those nearest its centre, as many nearest its corners, and half as many from
 # each thinned set, because noisy readings screen poorly.
 _NEAREST, _THINNINGS = 64, (6, 36)
-_CHUNK_VALUES = 2**20
+_CHUNK_VALUES, _SQUARES = 2**20, 1024
 _SWEEPS, _DAMPING = 12, 0.5
 _NODES = np.linspace(-6, 6, 97)
 
@@ -45,6 +44,25 @@ class Prediction(NamedTuple):
 @compiled()
 def _chance_above(prediction: Prediction, level_db: Array) -> Array:
     return jax.scipy.special.ndtr((prediction.mean - level_db) / prediction.variance**0.5)
+
+
+def _neighbours(
+    trees: list[scipy.spatial.KDTree], centres: Points, corners: Points
+) -> Iterator[np.ndarray]:
+    """Those of each square, from the whole set of places and then from the thinned ones."""
+    for start in range(0, len(centres), _SQUARES):
+        some = centres[start : start + _SQUARES]
+        # Squares share corners, so each is looked up once.
+        probes, which = np.unique(np.vstack(some[:, None] + corners), axis=0, return_inverse=True)
+        depths = _NEAREST, *[_NEAREST // 2] * len(_THINNINGS)
+        found = [tree.query(probes, depth)[1] for tree, depth in zip(trees, depths, strict=True)]
+        central = trees[0].query(some, _NEAREST)[1]
+        for middle, own in zip(central, which.reshape(len(some), -1), strict=True):
+            # The nearest of each corner, then the second of each, and so on.
+            around, *thinned = (nearest[own].T.ravel() for nearest in found)
+            near = distinct(np.append(middle, around))[: 2 * _NEAREST]
+            far = [distinct(nearest)[: _NEAREST // 2] for nearest in thinned]
+            yield np.unique(np.concatenate([near, *far]))
 
 
 def _tiles(points: Points, targets: Points) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -70,14 +88,9 @@ def _tiles(points: Points, targets: Points) -> Iterator[tuple[np.ndarray, np.nda
         edges = np.r_[0, np.flatnonzero(np.diff(squares, axis=0).any(axis=1)) + 1, len(waiting)]
         centres = (squares[edges[:-1]] + 0.5) * side
         small = side <= np.maximum(tree.query(centres, [_NEAREST])[0][:, 0], 1e-9 * size)
-        for start, end, centre in zip(
-            edges[:-1][small], edges[1:][small], centres[small], strict=True
-        ):
-            probes = centre + side * corners
-            around = nearest_in_turn(tree, probes, _NEAREST, tree.n)
-            near = distinct(np.append(tree.query(centre, _NEAREST)[1], around))[: 2 * _NEAREST]
-            far = [nearest_in_turn(t, probes, _NEAREST // 2, t.n)[: _NEAREST // 2] for t in thinned]
-            yield waiting[start:end], order[np.unique(np.concatenate([near, *far]))]
+        neighbours = _neighbours([tree, *thinned], centres[small], side * corners)
+        for start, end, near in zip(edges[:-1][small], edges[1:][small], neighbours, strict=True):
+            yield waiting[start:end], order[near]
         waiting, side = waiting[np.repeat(~small, np.diff(edges))], side / 2
 
 
@@ -90,15 +103,14 @@ def _krige(
         for group, near in _tiles(points, targets):
             # In this form a reading may have any precision, zero included.
             roots, sources = np.sqrt(precisions[near] * spread.signal), points[near]
-            matrix = np.exp(-lags(sources, sources, spread.length)) * roots * roots[:, None]
-            matrix[np.diag_indices(len(near))] += 1
-            whitener = inverse_cholesky(matrix) * roots
-            white = whitener @ columns[near]
-            for part in np.array_split(group, -(-len(group) * len(near) // _CHUNK_VALUES)):
-                shared = np.exp(-lags(targets[part], sources, spread.length)).T
-                shared = scipy.linalg.blas.dtrmm(
-                    1.0, whitener, shared, lower=True, overwrite_b=True
-                )
+            matrix = np.exp(-lags(sources, sources, spread.length))
+            matrix *= np.outer(roots, roots)
+            matrix.flat[:: len(near) + 1] += 1
+            lower, size = cholesky(matrix), max(_CHUNK_VALUES // len(near), 1)
+            white = solved(lower, roots[:, None] * columns[near])
+            for part in (group[start : start + size] for start in range(0, len(group), size)):
+                shared = np.exp(-lags(targets[part], sources, spread.length)) * roots
+                shared = solved(lower, shared.T)
                 values[part] = shared.T @ white
                 variances[part] = 1 - np.einsum("ij,ij->j", shared, shared)
     return values, spread.signal * np.maximum(variances, 1e-12)

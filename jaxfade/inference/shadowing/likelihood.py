@@ -1,23 +1,24 @@
 """The Gaussian likelihood of a drive test, block by block, and its maximum."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg.blas
 import scipy.linalg.lapack
 import scipy.special
 from jaxtyping import Float
 
 from jaxfade.inference.findings import Finding
+from jaxfade.inference.shadowing.descent import Descent, curvature_at, descend
 from jaxfade.inference.shadowing.survey import (
     LONGEST,
     SHORTEST,
-    Descent,
     Estimate,
     Spread,
     Survey,
     at_least,
-    descend,
     invert,
     lags,
     orthonormal,
@@ -34,22 +35,35 @@ _ROUNDS = 4
 _MASKABLE = 10_000
 
 
-def inverse_cholesky(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
-    """The lower triangular W with W C W^T = I. It overwrites C."""
+def cholesky(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+    """The lower triangular L with L L^T = C. It overwrites C."""
     lower, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError("the covariance of the readings is singular")
-    return scipy.linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+    return lower
+
+
+def solved(lower: np.ndarray, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """L^-1 or L^-T times the columns. SciPy's checked solver takes longer than a small block."""
+    return scipy.linalg.blas.dtrsm(1.0, lower, columns, lower=True, trans_a=transposed)
 
 
 def _factorised(survey: Survey, block: Block, spread: Spread) -> tuple[np.ndarray, ...]:
-    """A block's whitener and its covariance's derivatives by log length and (diagonal) noise."""
+    """A block's factor L, and the rows of L^-1 that whiten its own places given the others.
+
+    Then its covariance's derivatives by the log length and (a diagonal) by the noise.
+    """
     points, by_noise = survey.points[block.members], 1 / survey.repeats[block.members]
-    by_length = lags(points, points, spread.length)
+    by_length, count = lags(points, points, spread.length), len(points)
     covariance = np.exp(math.log(spread.signal) - by_length)
     by_length *= covariance
-    covariance[np.diag_indices(len(points))] += spread.noise * by_noise
-    return inverse_cholesky(covariance), by_length, by_noise
+    covariance.flat[:: count + 1] += spread.noise * by_noise
+    lower = cholesky(covariance)
+    if block.given:
+        own = solved(lower, np.eye(count - block.given, count, block.given).T, True).T
+    else:
+        own = scipy.linalg.lapack.dtrtri(lower, lower=True)[0]
+    return lower, own, by_length, by_noise
 
 
 class _Profile(NamedTuple):
@@ -59,6 +73,8 @@ class _Profile(NamedTuple):
     # Orthonormal regressors, then the residuals.
     columns: Float[np.ndarray, "n p"]
     scatter: float
+    # Whether it is the likelihood of the residuals alone, which the fitted trend does not bias.
+    restricted: bool = False
 
     @classmethod
     def of(cls, survey: Survey, design: np.ndarray, residuals: np.ndarray) -> "_Profile":
@@ -73,14 +89,12 @@ class _Profile(NamedTuple):
         # Each holds a value, then its derivatives by the log length and by the noise.
         log_size, gram, places = np.zeros(3), np.zeros((3, size, size)), 0
         for block in survey.blocks[::stride]:
-            whitener, by_length, by_noise = _factorised(survey, block, spread)
-            given, white = block.given, whitener @ self.columns[block.members]
-            # The trailing rows of the whitener are those of the conditional distribution.
-            own, places = whitener[given:], places + len(white) - given
-            precision, left = own.T @ own, own.T @ white[given:]
-            right = whitener[:given].T @ white[:given] + left / 2
+            lower, own, by_length, by_noise = _factorised(survey, block, spread)
+            given, white = block.given, solved(lower, self.columns[block.members])
+            precision, left, places = own.T @ own, own.T @ white[given:], places + len(own)
+            right = solved(lower, white, True) - left / 2
             log_size += (
-                -2 * np.log(whitener.diagonal()[given:]).sum(),
+                2 * np.log(lower.diagonal()[given:]).sum(),
                 np.vdot(precision, by_length),
                 precision.diagonal() @ by_noise,
             )
@@ -91,8 +105,13 @@ class _Profile(NamedTuple):
         log_size, gram = scale * log_size, scale * (gram + gram.swapaxes(1, 2))
         weights = np.append(-np.linalg.lstsq(gram[0, :-1, :-1], gram[0, :-1, -1])[0], 1)
         squares, again = gram @ weights @ weights, rows - len(survey.means)
+        fitted = (size - 1) * self.restricted
+        if self.restricted:
+            shifts = np.linalg.solve(gram[0, :-1, :-1], gram[1:, :-1, :-1]).trace(axis1=1, axis2=2)
+            log_size += np.linalg.slogdet(gram[0, :-1, :-1])[1], *shifts
+        rows -= fitted
         # The noise grows at the expense of the signal, and a change of both rescales the whole.
-        log_size[2] = (log_size[2] - len(survey.means)) / spread.signal + again / share
+        log_size[2] = (log_size[2] - len(survey.means) + fitted) / spread.signal + again / share
         squares[2] = (squares[2] + squares[0]) / spread.signal - self.scatter / share**2
         total = squares[0] + self.scatter / share
         loss = math.log(total / rows) + (log_size[0] + again * math.log(share)) / rows
@@ -103,7 +122,9 @@ class _Profile(NamedTuple):
             Spread(spread.length, (1 - share) * total / rows, share * total / rows),
         )
 
-    def search(self, start: np.ndarray | None, max_steps: int) -> tuple[Descent, Spread]:
+    def search(
+        self, start: np.ndarray | None, max_steps: int, roughly: bool = False
+    ) -> tuple[Descent, Spread]:
         size, rows, spreads = extent(self.survey.points), len(self.survey.gains), {}
         bounds = np.log([[SHORTEST * size, LONGEST * size], _SHARES + _SOFT]).T
 
@@ -111,13 +132,16 @@ class _Profile(NamedTuple):
             value, gradient, spreads[x.tobytes()] = self.evaluate(x, stride)
             return value, gradient
 
+        curvature = None
         if start is None:
             stride = -(-len(self.survey.blocks) // _SCANNED_BLOCKS)
             starts = np.log([(size * length, 0.5) for length in np.geomspace(1e-4, 0.3, 8)])
             start = min(starts, key=lambda x: loss(x, stride)[0])
-            if stride > 4:
-                start = descend(lambda x: loss(x, stride // 2), start, bounds, rows // 1000).x
-        found = descend(loss, start, bounds, rows, max_steps)
+            if stride > 2:
+                sampled = functools.partial(loss, stride=max(stride // 2, 3))
+                rough = descend(sampled, start, bounds, rows / 1000)
+                start, curvature = rough.x, curvature_at(sampled, rough)
+        found = descend(loss, start, bounds, rows / 1000**roughly, max_steps, curvature)
         return found, spreads[found.x.tobytes()]
 
 
@@ -129,13 +153,13 @@ class Whitener:
         self.deviations = np.empty(len(survey.means))
         fisher = np.zeros((3, 3))
         for block in survey.blocks:
-            whitener, by_length, by_noise = _factorised(survey, block, spread)
-            given, own = block.given, whitener[block.given :].copy()
+            lower, own, by_length, by_noise = _factorised(survey, block, spread)
+            given = block.given
             self.rows.append(own)
-            self.deviations[block.members[given:]] = 1 / whitener.diagonal()[given:]
-            noise = own * by_noise @ whitener.T
-            signal = (np.eye(len(own), len(whitener), given) - spread.noise * noise) / spread.signal
-            slopes = np.array([own @ by_length @ whitener.T, signal, noise])
+            self.deviations[block.members[given:]] = lower.diagonal()[given:]
+            noise = solved(lower, (own * by_noise).T).T
+            signal = (np.eye(*own.shape, given) - spread.noise * noise) / spread.signal
+            slopes = np.array([solved(lower, (own @ by_length).T).T, signal, noise])
             slopes[:, :, given:] *= 0.5**0.5
             fisher += slopes.reshape(3, -1) @ slopes.reshape(3, -1).T
         # Each repeated reading is one more look at the noise alone.
@@ -189,7 +213,7 @@ def _spread_findings(
     single, white = _Profile.of(survey.averaged(), design, residuals), whiten(residuals)
     # Minus twice the log-likelihood of the places' means, in the form of the profile's loss.
     fitted = white @ white - places + 2 * np.log(whiten.deviations).sum()
-    if rows > 1.1 * places and fitted - places * single.search(None, 20)[0].losses[-1] > 12:
+    if rows > 1.1 * places and fitted - places * single.search(None, 20, True)[0].losses[-1] > 12:
         found = (
             "readings at one place agree far better than those a step apart, so the length takes "
             "up fading that does not change with time"
@@ -230,8 +254,9 @@ def maximum_likelihood(survey: Survey, trend: Trend, max_steps: int) -> Estimate
         descent, spread = profile().search(start, max_steps)
         whiten, start, losses = Whitener(survey, spread), descent.x, losses + descent.losses
         optima = best_trends(trend, points, means, whiten)
-        before, trend = trend, optima[0][1]
-        if not trend.free.any() or len(descent.losses) == 1 or np.allclose(before.site, trend.site):
+        before = np.sum(whiten(means - trend.at(points)) ** 2)
+        squares, trend = optima[0]
+        if not trend.free.any() or before - squares < 0.01:
             break
     covariance = whiten.trend_covariance(trend)
     findings = _second_site(optima, covariance, extent(points))
@@ -240,6 +265,11 @@ def maximum_likelihood(survey: Survey, trend: Trend, max_steps: int) -> Estimate
         scatter = site_scatter(optima, points, means, whiten)
         scatter[:2, :2] += whiten.trend_covariance(trend._replace(free=np.zeros_like(trend.free)))
         covariance = at_least(scatter, np.diag(covariance))
+
+    # The trend takes up part of the shadowing, so the errors must also reach an unbiased fit.
+    restricted = profile(trend.slopes(points)[:, 2:])._replace(restricted=True)
+    length, signal, _ = restricted.search(start, 8, True)[1]
+    biases = np.maximum([math.log(length / spread.length), signal - spread.signal, 0], 0)
 
     def improvement(extra: np.ndarray) -> tuple[float, np.ndarray]:
         def regress(whiten: Whitener) -> tuple[float, np.ndarray]:
@@ -251,7 +281,7 @@ def maximum_likelihood(survey: Survey, trend: Trend, max_steps: int) -> Estimate
         gain, change = regress(whiten)
         # A long length can mask a missing trend, so a mere hint of one earns a second search.
         if scipy.special.chdtri(extra.shape[1], 0.2) < gain < 50 and len(means) <= _MASKABLE:
-            gain = rows * (descent.losses[-1] - profile(extra).search(start, 8)[0].losses[-1])
+            gain = rows * (descent.losses[-1] - profile(extra).search(start, 8, True)[0].losses[-1])
         return gain, change
 
     constant = rows * (1 + math.log(2 * math.pi)) + np.log(survey.repeats).sum()
@@ -259,7 +289,7 @@ def maximum_likelihood(survey: Survey, trend: Trend, max_steps: int) -> Estimate
         trend,
         covariance,
         spread,
-        whiten.spread_errors,
+        whiten.spread_errors + biases / 1.96,
         descent._replace(losses=losses),
         -(rows * descent.losses[-1] + constant) / 2,
         improvement,

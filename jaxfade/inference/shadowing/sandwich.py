@@ -4,17 +4,21 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr
 
-from jaxfade.inference.shadowing.survey import Spread, invert, lags
+from jaxfade.inference.shadowing.floor import Floor
+from jaxfade.inference.shadowing.survey import Spread, invert, lags, orthonormal
 from jaxfade.inference.shadowing.trend import Points, Trend
 from jaxfade.inference.vecchia import shuffled
 
 _SAMPLED_ROWS = 1000
 
 
-def _information(cut: np.ndarray, logged: bool) -> tuple[np.ndarray, ...]:
-    """That of one standard normal reading above `cut`: on its mean, mixed, and on its log scale."""
+def _information(
+    points: Points, trend: Trend, spread: Spread, floor: Floor
+) -> tuple[np.ndarray, ...]:
+    """That of each reading, scaled to unit variance: on its mean, mixed, and on its log scale."""
+    cut = np.clip((floor.level - trend.at(points)) / (spread.signal + spread.noise) ** 0.5, -8, 6)
     density, above = np.exp(-(cut**2) / 2) / np.sqrt(2 * np.pi), ndtr(-cut)
-    if logged:
+    if floor.lost.any():
         shift = density * (cut + density / ndtr(cut))
         return above + shift, density + cut * shift, 2 * above + cut * density + cut**2 * shift
     hazard = density / above
@@ -22,8 +26,28 @@ def _information(cut: np.ndarray, logged: bool) -> tuple[np.ndarray, ...]:
     return 1 + shift, hazard + cut * shift, 2 + cut * hazard + cut**2 * shift
 
 
+def _correlations(points: Points, spread: Spread) -> tuple[np.ndarray, np.ndarray, float]:
+    """A sample of the rows, their correlations with one another, and the weight of each pair."""
+    some, share = shuffled(len(points))[:_SAMPLED_ROWS], spread.signal / sum(spread[1:])
+    rho = share * np.exp(-lags(points[some], points[some], spread.length))
+    np.fill_diagonal(rho, 0)
+    return some, rho, (len(points) / len(some)) ** 2
+
+
+def absorbed_share(
+    points: Points, weights: np.ndarray, trend: Trend, spread: Spread, floor: Floor
+) -> float:
+    """The variance of the fitted trend at a typical reading, as a share of the total variance."""
+    worth = weights * _information(points, trend, spread, floor)[0]
+    basis = orthonormal(trend.slopes(points) * np.sqrt(worth)[:, None])[0]
+    pulls = basis * np.sqrt(weights / len(points))[:, None]
+    some, rho, weight = _correlations(points, spread)
+    shared = max(np.sum(rho @ pulls[some] * pulls[some]), 0)
+    return float((np.sum(pulls**2) + weight * shared) / worth.sum())
+
+
 def sandwich_variances(
-    points: Points, weights: np.ndarray, trend: Trend, spread: Spread, level: float, logged: bool
+    points: Points, weights: np.ndarray, trend: Trend, spread: Spread, floor: Floor
 ) -> Float[np.ndarray, " p+1"]:
     """Those of the trend's parameters and of the logarithm of the total deviation.
 
@@ -31,20 +55,17 @@ def sandwich_variances(
     exact without a floor, and a floor only weakens it.
     """
     total = spread.signal + spread.noise
-    cut = np.clip((level - trend.at(points)) / total**0.5, -8, 6)
-    on_mean, mixed, on_scale = _information(cut, logged)
+    on_mean, mixed, on_scale = _information(points, trend, spread, floor)
     slopes = trend.slopes(points) * np.sqrt(on_mean / total)[:, None]
     rest = np.sqrt(np.maximum(on_scale - mixed**2 / on_mean, 0))
     roots = np.column_stack([slopes, mixed / on_mean**0.5]), np.column_stack([0 * slopes, rest])
     inverse = invert(np.sum([root.T * weights @ root for root in roots], axis=0))
     unknown = np.isinf(inverse)
 
-    some = shuffled(len(points))[:_SAMPLED_ROWS]
-    rho = spread.signal / total * np.exp(-lags(points[some], points[some], spread.length))
-    np.fill_diagonal(rho, 0)
+    some, rho, weight = _correlations(points, spread)
     variances = np.where(unknown.diagonal(), np.inf, 0)
     for power, root in enumerate(roots, 1):
         pulls = weights[:, None] * root @ np.where(unknown, 0, inverse)
         shared = np.sum(rho**power @ pulls[some] * pulls[some], axis=0)
-        variances += np.sum(pulls**2, axis=0) + shared * (len(points) / len(some)) ** 2
+        variances += np.sum(pulls**2, axis=0) + weight * shared
     return np.maximum(variances, 0)

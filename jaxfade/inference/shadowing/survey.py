@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.optimize
 import scipy.spatial
 from jaxtyping import Float, Int
 
 from jaxfade.inference.findings import Finding
-from jaxfade.inference.minimise import Status
+from jaxfade.inference.shadowing.descent import Descent
 from jaxfade.inference.shadowing.trend import Points, Trend
 from jaxfade.inference.vecchia import Block, conditioning_blocks
 
@@ -17,8 +16,6 @@ from jaxfade.inference.vecchia import Block, conditioning_blocks
 _FARTHEST = 37.0
 # In extents of the readings.
 SHORTEST, LONGEST = 1e-7, 10.0
-# A search stops at a gradient that is about this fraction of its statistical error.
-_FLAT_FRACTION = 0.001
 
 
 def lags(first: Points, second: Points, length: float) -> Float[np.ndarray, "m n"]:
@@ -58,46 +55,6 @@ class Spread(NamedTuple):
     length: float
     signal: float
     noise: float
-
-
-class Descent(NamedTuple):
-    """Where a search ended, and its loss at the start and after each step."""
-
-    x: np.ndarray
-    gradient: np.ndarray
-    losses: list[float]
-    status: Status
-
-
-def descend(
-    loss: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    start: np.ndarray,
-    bounds: np.ndarray,
-    rows: int,
-    max_steps: int = 200,
-) -> Descent:
-    """Minimise a mean over `rows` that comes with its gradient, between two rows of bounds."""
-    losses: list[float] = []
-
-    def recorded(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = loss(x)
-        if not losses:
-            losses.append(value)
-        return value, gradient
-
-    flat = _FLAT_FRACTION / rows**0.5
-    found = scipy.optimize.minimize(
-        recorded,
-        np.clip(start, *bounds),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=scipy.optimize.Bounds(*bounds),
-        callback=lambda intermediate_result: losses.append(intermediate_result.fun),
-        options={"maxiter": max_steps, "gtol": flat, "ftol": 1e-13},
-    )
-    settled = np.abs(np.clip(found.x - found.jac, *bounds) - found.x).max() <= 100 * flat
-    stopped = Status.OUT_OF_STEPS if found.nit >= max_steps else Status.STALLED
-    return Descent(found.x, found.jac, losses, Status.CONVERGED if settled else stopped)
 
 
 def invert(information: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"]:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.optimize
+import scipy.spatial
 import scipy.special
 from jaxtyping import Bool, Float
 
@@ -19,6 +20,10 @@ _WIDTHS, _DRAWS = (0.005, 0.02, 0.08, 0.3), 50
 def extent(points: Points) -> float:
     """The longest side of the box round the points."""
     return float(np.ptp(points, axis=0).max())
+
+
+def _distances(sites: Points, points: Points) -> Float[np.ndarray, "sites n"]:
+    return np.maximum(scipy.spatial.distance.cdist(sites, points), 1e-100)
 
 
 class Trend(NamedTuple):
@@ -37,7 +42,7 @@ class Trend(NamedTuple):
         return self._replace(line=vector[:2], site=site)
 
     def distances(self, points: Points) -> Float[np.ndarray, " n"]:
-        return np.maximum(np.linalg.norm(points - self.site, axis=1), 1e-100)
+        return _distances(self.site[None], points)[0]
 
     def at(self, points: Points) -> Float[np.ndarray, " n"]:
         return self.line[0] - 10 * self.line[1] * np.log10(self.distances(points))
@@ -72,7 +77,7 @@ def likely_sites(trend: Trend, points: Points, values: np.ndarray) -> list[np.nd
     axes = [*across[:2], *high[2:, None] + size / 20]
     strongest = points[np.argsort(-values)[:8]] + size / 100
     sites = np.where(trend.free, [*itertools.product(*axes), *strongest], trend.site)
-    logs = np.log([trend._replace(site=site).distances(points[some]) for site in sites])
+    logs = np.log(_distances(sites, points[some]))
     logs -= logs.mean(axis=1, keepdims=True)
     slopes = logs @ values[some] / np.maximum(np.linalg.norm(logs, axis=1), 1e-100)
     sites = sites[np.argsort(slopes)]
@@ -134,21 +139,22 @@ def site_scatter(
     best, rng = optima[0][1], np.random.default_rng(0)
     near = [trend.site[best.free] for squares, trend in optima if squares < optima[0][0] + 15]
     clouds = list(itertools.product(near, extent(points) * np.array(_WIDTHS)))
+    centres, widths = map(np.array, zip(*clouds, strict=True))
     level, white = whiten(np.column_stack([np.ones(len(points)), values])).T
     moves, scores = [], []
     for centre, width in clouds:
         draws = centre + width * rng.normal(size=(_DRAWS, len(centre)))
-        trends = [best.with_vector(np.r_[0, 1, site]) for site in draws]
-        losses = whiten(np.column_stack([trend.at(points) for trend in trends]))
+        sites = np.tile(best.site, (_DRAWS, 1))
+        sites[:, best.free] = draws
+        losses = whiten(-10 * np.log10(_distances(sites, points).T))
         means = level @ losses / (level @ level)
         losses -= level[:, None] * means
         products = white @ losses
         exponents = np.maximum(products / np.sum(losses**2, axis=0), 0)
         intercepts = level @ white / (level @ level) - exponents * means
-        densities = [
-            -np.sum((draws - c) ** 2, axis=1) / (2 * w**2) - len(c) * np.log(w) for c, w in clouds
-        ]
+        apart = _distances(centres, draws) / widths[:, None]
+        densities = -(apart**2) / 2 - len(centre) * np.log(widths[:, None])
         moves.append(np.column_stack([intercepts, exponents, draws]) - best.vector())
-        scores.append(exponents * products / 2 - scipy.special.logsumexp(densities, axis=0))
+        scores.append(exponents * products / 2 - np.logaddexp.reduce(densities))
     shifts = np.concatenate(moves)
     return shifts.T * scipy.special.softmax(np.concatenate(scores)) @ shifts
