@@ -47,6 +47,8 @@ def kept_compilations(wanted: bool) -> Iterator[None]:
     settings = {
         "jax_compilation_cache_dir": str(folder),
         "jax_persistent_cache_min_compile_time_secs": 0.0,
+        # On a GPU, XLA would write files of its own there, where no error can be caught.
+        "jax_persistent_cache_enable_xla_caches": "none",
     }
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())

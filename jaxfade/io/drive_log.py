@@ -11,10 +11,10 @@ from jaxfade.core import checks
 from jaxfade.inference.findings import Finding
 from jaxfade.io import geodesy, screening, sites
 from jaxfade.io.cells import BLANKS, label
+from jaxfade.io.columns import Table
 from jaxfade.io.options import option
 from jaxfade.io.sites import Site
 from jaxfade.io.table import (
-    Table,
     drop_missing,
     incomplete,
     listing,

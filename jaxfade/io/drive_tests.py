@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 
 from jaxfade.core.atomic import PathLike
 from jaxfade.inference.findings import Finding
+from jaxfade.io.columns import Markers
 from jaxfade.io.drive_log import DriveLog
-from jaxfade.io.table import Markers, blaming
+from jaxfade.io.table import blaming
 
 
 class _Arguments(NamedTuple):

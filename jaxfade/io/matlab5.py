@@ -1,7 +1,9 @@
 """The numeric arrays of a MATLAB v5 to v7 file.
 
-SciPy's reader cannot give the size of a struct's field before it has unpacked it, so no limit could
-hold, and it returns logical arrays as numbers.
+`scipy.io.loadmat` will not do, even behind a guard. In SciPy 1.17, one wrong byte in an array's
+type crashes the interpreter (10 of 300 random changes of a byte did so), and one in a struct's shape
+hangs it or exhausts memory. Nor can `whosmat` give the size of a struct's field, so no limit could
+hold. A guard would have to walk the same tags as this reader does.
 """
 
 import math

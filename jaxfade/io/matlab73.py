@@ -28,6 +28,9 @@ def _holds_numbers(item: Any) -> bool:
         or (item.dtype.kind not in "iufc" and item.dtype.names != ("real", "imag"))
         or item.attrs.get("MATLAB_class") in _NOT_NUMBERS
         or item.attrs.get("MATLAB_empty")
+        # A table, string or date is stored as a few integers that point elsewhere.
+        or "MATLAB_object_decode" in item.attrs
+        or "MATLAB_sparse" in item.parent.attrs
         or (kind is not None and b"bool" in bytes(kind[()]))
     )
 

@@ -7,8 +7,9 @@ from jaxtyping import Float, Inexact
 
 from jaxfade.core.atomic import PathLike
 from jaxfade.core.grid import wavelength
+from jaxfade.io.columns import Markers
 from jaxfade.io.drive_tests import DriveTest, load_drive_test
-from jaxfade.io.table import Markers, blaming, drop_missing, incomplete, read_table
+from jaxfade.io.table import blaming, drop_missing, incomplete, read_table
 
 # The first release had drive tests here too.
 __all__ = ["DriveTest", "MeasuredCorrelation", "load_correlation", "load_drive_test"]

@@ -8,8 +8,9 @@ import numpy as np
 from jaxfade.inference.findings import Finding
 from jaxfade.inference.shadowing.diagnosis import robust_residuals
 from jaxfade.io.cells import BLANKS, plain
+from jaxfade.io.columns import Table
 from jaxfade.io.options import option
-from jaxfade.io.table import Table, listing
+from jaxfade.io.table import listing
 
 _SOURCE = re.compile(
     r"(serving|phys|physical|lte|nr|global|best)?"

@@ -6,6 +6,7 @@ import csv
 import functools
 import io
 import itertools
+import math
 import unicodedata
 import warnings
 import zipfile
@@ -23,6 +24,8 @@ from jaxfade.io.extras import require
 
 MAX_BYTES = 2**30
 MAX_CELLS = 2**25
+SITE_PREFIXES = ("tx", "bs", "site", "gateway", "gw", "transmitter", "ap", "enb", "gnb")
+_MOST_SHEET_ROWS = 2**20
 _HEADER_WITHIN = 200
 _WIDEST_MATRIX = 64
 _MARKS = (
@@ -147,6 +150,7 @@ def _workbook(path: PathLike) -> list[Sheet]:
             for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
                 rows.append((line, list(map(_cell, values))))
                 count += len(values) + 1
+                checks.within_limit("its rows", line, _MOST_SHEET_ROWS, "no spreadsheet has more")
                 checks.within_limit("its cells", count, MAX_CELLS, "it is too large")
             body = functools.partial(_rows_from, rows)
             sheets.append(Sheet(sheet.title, None, rows[:_HEADER_WITHIN], body))
@@ -167,28 +171,47 @@ def _archive(path: PathLike) -> list[Sheet]:
         ) from None
 
 
+def _columns(field: str, array: np.ndarray) -> dict[str, np.ndarray]:
+    """A vector, or the columns of a matrix as "matrix:1" and so on."""
+    array = array.T if array.shape[0] > array.shape[-1] else array
+    if array.ndim == 1:
+        return {field: array}
+    wide = array.ndim > 2 or len(array) > _WIDEST_MATRIX
+    return {} if wide else {f"{field}:{k}": column for k, column in enumerate(array, 1)}
+
+
+def _array_tables(path: PathLike) -> dict[tuple[str, int], dict[str, np.ndarray]]:
+    """The named columns of each struct and length."""
+    tables: dict[tuple[str, int], dict[str, np.ndarray]] = collections.defaultdict(dict)
+    alike: dict[tuple[str, Any], dict[str, np.ndarray]] = collections.defaultdict(dict)
+    for name, array in read_arrays(path, scalars=True).items():
+        if array.dtype.kind != "c":
+            (struct, _, field), array = name.rpartition("."), array.squeeze()
+            alike[struct, array.shape][field] = array
+            for column, values in _columns(field, array).items() if array.ndim else ():
+                tables[struct, len(values)][column] = values
+    for (struct, shape), arrays in alike.items():
+        # A ray tracer's map has a matrix each for x, y and the gain.
+        if len(shape) > 1 and len(arrays) > 2:
+            tables[struct, math.prod(shape)] |= {k: array.ravel() for k, array in arrays.items()}
+    # A transmitter's place is saved once, and holds for every row.
+    for (struct, shape), arrays in alike.items():
+        for field, array in arrays.items():
+            if shape not in ((), (2,), (3,)) or not field.lower().startswith(SITE_PREFIXES):
+                continue
+            for (own, count), table in tables.items():
+                if count > 3 and struct in ("", own):
+                    rows = np.broadcast_to(array, (count, *shape))
+                    table |= {k: v for k, v in _columns(field, rows).items() if k not in table}
+    return tables
+
+
 def _arrays(path: PathLike) -> list[Sheet]:
-    """A sheet for each length of vector. Column k of a matrix is named "matrix:k"."""
-    columns: dict[tuple[str, int], dict[str, np.ndarray]] = collections.defaultdict(dict)
-    for name, array in read_arrays(path).items():
-        (struct, _, field), array = name.rpartition("."), array.squeeze()
-        array = array.T if array.shape[0] > array.shape[-1] else array
-        if (
-            array.dtype.kind == "c"
-            or array.ndim > 2
-            or array.size > _WIDEST_MATRIX * array.shape[-1]
-        ):
-            continue
-        named = (
-            {f"{field}:{k}": column for k, column in enumerate(array, 1)}
-            if array.ndim > 1
-            else {field: array}
-        )
-        columns[struct, array.shape[-1]] |= named
-    if not columns:
+    """A sheet for each length of vector."""
+    if not (columns := _array_tables(path)):
         raise ValueError(
-            "it holds no real vectors; save a MATLAB table with writetable, or its columns as "
-            "variables"
+            "it holds no real vectors; save each column as a variable, or the whole as CSV. A "
+            "MATLAB table, an array of structs and NumPy's records are not read"
         )
 
     def sheet(struct: str, count: int, named: dict[str, np.ndarray]) -> Sheet:

@@ -10,19 +10,23 @@ from jaxfade.core import checks
 from jaxfade.core.atomic import PathLike
 from jaxfade.inference.findings import Finding
 from jaxfade.io.cells import label, number
+from jaxfade.io.columns import Table
 from jaxfade.io.options import option
-from jaxfade.io.table import Table, blaming, read_table
+from jaxfade.io.sheets import SITE_PREFIXES
+from jaxfade.io.table import blaming, read_table
 
-_ALONG = "rx_{0} rx_{0}_m {0}_rx pos_{0} pos_{1} positions_{1} rx_pos_{1}"
+_ALONG = "rx_{0} rx_{0}_m {0}_rx pos_{0} pos_{1} rx_pos_{1}"
+_ALONG += " position_{1} positions_{1} rx_position_{1} rx_positions_{1}"
+_FIXED = "rx_{0} rx_{1} gps_{0} gps_{1} current_{1}"
 PLACES = {
     "x": "x_m x east_m east easting easting_m | " + _ALONG.format("x", 1),
     "y": "y_m y north_m north northing northing_m | " + _ALONG.format("y", 2),
-    "latitude": "latitude lat latitude_deg lat_deg |",
-    "longitude": "longitude lon long lng longitude_deg lon_deg |",
+    "latitude": "latitude lat latitude_deg lat_deg | " + _FIXED.format("lat", "latitude"),
+    "longitude": "longitude lon long lng longitude_deg lon_deg | "
+    + _FIXED.format("lon", "longitude"),
 }
 HEIGHTS = "z_m z " + _ALONG.format("z", 3) + " height_m height rx_height rx_height_m"
 _ALTITUDES = "altitude altitude_m alt alt_m elevation elevation_m"
-_SITE_PREFIXES = ("tx", "bs", "site", "gateway", "gw", "transmitter")
 
 
 class Site(NamedTuple):
@@ -53,7 +57,7 @@ def site_columns(table: Table, axes: tuple[str, ...], named: Any) -> list[int]:
         if len(names := checks.as_sequence(named)) not in (2, 3):
             raise ValueError(f"{option('transmitter_columns')} must name 2 or 3 columns")
         return [table.column(name, "transmitter_columns") for name in names]
-    for prefix in _SITE_PREFIXES:
+    for prefix in SITE_PREFIXES:
         found = [
             table.guess(" ".join(f"{prefix}{name} {name}{prefix}" for name in names.split()))
             for names in (*(PLACES[axis].replace("|", "") for axis in axes), HEIGHTS)

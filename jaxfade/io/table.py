@@ -1,10 +1,9 @@
-"""Named columns from tables as people save them."""
+"""Finding the header and the rows in tables as people save them."""
 
 import contextlib
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,10 +12,10 @@ from jaxfade.core.atomic import PathLike
 from jaxfade.core.warn import warn
 from jaxfade.inference.findings import Finding, warn_of
 from jaxfade.io import cells
+from jaxfade.io.columns import Table, columns_named
 from jaxfade.io.options import option
-from jaxfade.io.sheets import Row, Sheet, read_sheets, tidy
+from jaxfade.io.sheets import Row, Sheet, read_sheets
 
-Markers = float | str | Sequence[float | str]
 # From the roles that a row names, those to read; none if it is not the header.
 Chooser = Callable[[set[str]], Sequence[str]]
 _SUMMARIES = {"total", "sum", "mean", "average"}
@@ -32,95 +31,6 @@ def blaming(path: PathLike) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _matches(header: Sequence[str], names: Iterable[str]) -> list[int]:
-    wanted = set(map(cells.plain, names))
-    return [index for index, name in enumerate(header) if name and cells.plain(name) in wanted]
-
-
-def _named(header: Sequence[str], name: str) -> list[int]:
-    """The columns that a user's name means. Its exact spelling wins, and a struct's is optional."""
-    exact = [index for index, cell in enumerate(header) if cell == tidy(name)]
-    return exact or _matches(header, [name]) or _matches(header, name.rsplit(".", 1)[1:])
-
-
-class Table(NamedTuple):
-    """The rows below a header, and the column that plays each role."""
-
-    header: list[str]
-    rows: list[Row]
-    places: dict[str, int]
-    delimiter: str | None
-    findings: list[Finding]
-
-    @property
-    def lines(self) -> np.ndarray:
-        """Each row's line in the file, its row in a sheet, or its number in a vector from 1."""
-        return np.array([line for line, _ in self.rows], int)
-
-    def column(self, name: str, role: str) -> int:
-        """The column that a user names for an option."""
-        checks.instance(role, name, str, "a column's name")
-        if len(found := _named(self.header, name)) != 1:
-            raise ValueError(
-                f"{option(role)} must name one of the columns {self.header}; got {name!r}"
-            )
-        return found[0]
-
-    def guess(self, names: str) -> int | None:
-        """The first column without a role that has one of these names."""
-        found = (index for name in names.split() for index in _matches(self.header, [name]))
-        return next((index for index in found if index not in self.places.values()), None)
-
-    def labels(self, column: int) -> np.ndarray:
-        known = {text: cells.label(text) for text in {row[column] for _, row in self.rows}}
-        return np.array([known[row[column]] for _, row in self.rows], object)
-
-    def only(self, kept: np.ndarray) -> Self:
-        return self._replace(rows=list(itertools.compress(self.rows, kept)))
-
-    def numbers(
-        self,
-        places: Mapping[str, int],
-        readings: Sequence[str] = (),
-        missing: Markers = (),
-        decimal: str | None = None,
-    ) -> dict[str, np.ndarray]:
-        """Some columns by role, with NaN where a cell is missing.
-
-        Args:
-            places: The column of each role.
-            readings: The roles in which a numeric marker means "missing", and not a place.
-            missing: Markers for missing cells, beyond blanks and the usual words.
-            decimal: "." or ",", where the file does not show which.
-        """
-        if decimal not in (None, ".", ","):
-            raise ValueError(f"decimal must be '.' or ','; got {decimal!r}")
-        words = [tidy(str(marker)) for marker in checks.as_sequence(missing)]
-        markers = {word: cells.number(word.replace(",", "."), ".", False) for word in words}
-        blanks = cells.BLANKS | {word.casefold() for word in words if markers[word] is None}
-        written = [
-            (index, role, line, cells.without_unit(row[place]))
-            for index, (line, row) in enumerate(self.rows)
-            for role, place in places.items()
-            if row[place].casefold() not in blanks
-        ]
-        mark = decimal or cells.decimal_mark([item[2:] for item in written], self.delimiter)
-        columns = {role: np.full(len(self.rows), np.nan) for role in places}
-        for index, role, line, cell in written:
-            value, row = cells.number(cell, mark, decimal is not None), self.rows[index][1]
-            if value is None and not any(row[i].casefold() in blanks for i in places.values()):
-                advice = f"if it marks a missing reading, say so with {option('missing')}"
-                if cells.number(cell, mark, True) is not None:
-                    advice = f"if it groups thousands, confirm the mark with {option('decimal')}"
-                raise ValueError(
-                    f"line {line}: {row[places[role]]!r} in column {self.header[places[role]]!r} "
-                    f"is not a number with the decimal mark {mark!r}; {advice}"
-                )
-            if role not in readings or value not in markers.values():
-                columns[role][index] = value
-        return columns
-
-
 def _roles(
     header: list[str], usual: Mapping[str, str], given: Mapping[str, str]
 ) -> dict[str, list[int]]:
@@ -128,7 +38,7 @@ def _roles(
 
     Names after a "|" count only if no role with a "|" is found by a name before it.
     """
-    found = {role: _named(header, name) for role, name in given.items()}
+    found = {role: columns_named(header, name) for role, name in given.items()}
     taken = {index for columns in found.values() for index in columns}
     plain = [cells.plain(name) if index not in taken else "" for index, name in enumerate(header)]
     tiers = {role: usual[role].replace("_", "").split("|") for role in usual.keys() - given.keys()}
@@ -271,14 +181,17 @@ def read_table(
     for read in readers:
         found = ((item.name, table) for item in sheets if (table := read(item)) is not None)
         # Text is one table however it is split, but a workbook may hold several.
-        tables = dict(itertools.islice(found, None if names else 1))
+        tables = list(itertools.islice(found, None if names else 1))
         if len(tables) > 1:
-            raise ValueError(f"{list(tables)} each hold a table; choose one with {option('sheet')}")
-        for table in tables.values():
+            several = [name for name, _ in tables]
+            raise ValueError(f"{several} each hold a table; choose one with {option('sheet')}")
+        for _, table in tables:
             report(path, table.findings)
             return table._replace(findings=findings + table.findings)
     nearest = str(_likeliest_header(sheets, usual))[:2000]
     hint = "" if nearest.isascii() else f" If its letters look wrong, set {option('encoding')}."
+    if len(sheets) > 1 and names:
+        hint += f" The columns must all be in one of its tables, {names[:20]}."
     raise ValueError(f"no header has the columns needed: {needs}. The nearest is {nearest}.{hint}")
 
 

@@ -18,7 +18,7 @@ from jaxfade.inference.shadowing.descent import Descent, Loss, curvature_at, des
 from jaxfade.inference.shadowing.floor import Floor
 from jaxfade.inference.shadowing.likelihood import Whitener
 from jaxfade.inference.shadowing.pairs import Pairs, independence, pairs_of
-from jaxfade.inference.shadowing.sandwich import absorbed_share, sandwich_variances
+from jaxfade.inference.shadowing.sandwich import absorbed_by, sandwich_variances
 from jaxfade.inference.shadowing.survey import (
     LONGEST,
     SHORTEST,
@@ -40,6 +40,8 @@ _MOST_ABSORBED = 0.25
 # In seeded trials, the logarithm of the length scatters by about this over the square root of the
 # number of independent readings.
 _LENGTH_SCATTER = 2.5
+# Twice a log-likelihood ratio.
+_NOTABLE_GAIN = 15
 
 
 def _density(z: np.ndarray) -> np.ndarray:
@@ -205,9 +207,10 @@ def composite_likelihood(survey: Survey, trend: Trend, floor: Floor, max_steps: 
     weights = worth if logged else weights * worth.mean()
     if logged:
         singles = readings.fit_singles(singles.trend, singles.deviation, weights)
+    slopes = singles.trend.slopes(points)
     # The fitted trend takes up part of the shadowing, which would leave sigma and the length low.
     for _ in range(2):
-        absorbed = absorbed_share(points, weights, singles.trend, paired.spread, floor)
+        absorbed = absorbed_by(slopes, points, weights, singles.trend, paired.spread, floor)[0]
         paired = readings.fit_pairs(singles, pairs, paired, min(absorbed, _MOST_ABSORBED))
     spread, total = paired.spread, paired.spread.signal + paired.spread.noise
     trend = readings.fit_singles(singles.trend, total**0.5, weights, held=True).trend
@@ -230,12 +233,20 @@ def composite_likelihood(survey: Survey, trend: Trend, floor: Floor, max_steps: 
 
     def improvement(extra: np.ndarray) -> tuple[float, np.ndarray]:
         better = readings.fit_singles(*start, weights, extra[survey.place])
-        return gain(better), better.means - singles.means
+        gained, change = gain(better), better.means - singles.means
+        if gained < _NOTABLE_GAIN:
+            return gained, change
+        # Under correlation, smooth regressors gain more by chance than the weights allow for.
+        plain, wider = (
+            absorbed_by(columns, points, weights, trend, spread, floor)[1]
+            for columns in (slopes, np.column_stack([slopes, extra[survey.place]]))
+        )
+        return gained / max((wider - plain) / extra.shape[1], 1), change
 
     findings = []
     if logged:
         partly = readings.fit_singles(*start, weights, partly_logged=True)
-        if gain(partly) > 15 and (share := math.exp(partly.descent.x[-1])) < 0.5:
+        if gain(partly) > _NOTABLE_GAIN and (share := math.exp(partly.descent.x[-1])) < 0.5:
             found = f"only about {share:.0%} of the lost readings seem to have been logged"
             findings.append(Finding("unlogged_losses", found, "set lost='absent' (--lost absent)"))
     if absorbed > 2 * _MOST_ABSORBED:

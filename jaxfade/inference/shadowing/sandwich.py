@@ -34,16 +34,25 @@ def _correlations(points: Points, spread: Spread) -> tuple[np.ndarray, np.ndarra
     return some, rho, (len(points) / len(some)) ** 2
 
 
-def absorbed_share(
-    points: Points, weights: np.ndarray, trend: Trend, spread: Spread, floor: Floor
-) -> float:
-    """The variance of the fitted trend at a typical reading, as a share of the total variance."""
+def absorbed_by(
+    columns: np.ndarray,
+    points: Points,
+    weights: np.ndarray,
+    trend: Trend,
+    spread: Spread,
+    floor: Floor,
+) -> tuple[float, float]:
+    """What a fit of these regressors takes from the shadowing, on average.
+
+    That is the variance of the fit at a typical reading, as a share of the total; and twice the
+    weighted log-likelihood that it gains, which for independent readings is the regressors' number.
+    """
     worth = weights * _information(points, trend, spread, floor)[0]
-    basis = orthonormal(trend.slopes(points) * np.sqrt(worth)[:, None])[0]
+    basis = orthonormal(columns * np.sqrt(worth)[:, None])[0]
     pulls = basis * np.sqrt(weights / len(points))[:, None]
     some, rho, weight = _correlations(points, spread)
-    shared = max(np.sum(rho @ pulls[some] * pulls[some]), 0)
-    return float((np.sum(pulls**2) + weight * shared) / worth.sum())
+    gain = np.sum(pulls**2) + weight * max(np.sum(rho @ pulls[some] * pulls[some]), 0)
+    return float(gain / worth.sum()), float(gain)
 
 
 def sandwich_variances(
