@@ -1,9 +1,9 @@
 """The numeric arrays of a MATLAB v5 to v7 file.
 
-`scipy.io.loadmat` will not do, even behind a guard. In SciPy 1.17, one wrong byte in an array's
-type crashes the interpreter (10 of 300 random changes of a byte did so), and one in a struct's shape
-hangs it or exhausts memory. Nor can `whosmat` give the size of a struct's field, so no limit could
-hold. A guard would have to walk the same tags as this reader does.
+`scipy.io.loadmat` will not do, even behind a guard. In SciPy 1.17, 10 of 300 random changes to one
+byte of a small file crashed the interpreter, and 2 more hung it or exhausted memory. Nor can
+`whosmat` give the size of a struct's field, so no limit could hold. A guard would have to walk the
+same tags as this reader does.
 """
 
 import math
@@ -86,13 +86,17 @@ class _Stream:
         if kind >> 16:
             return kind & 0xFFFF, struct.pack(self.order + "I", size)[: kind >> 16]
         if size > most:
-            raise ValueError("an element is longer than its array's shape allows")
+            raise ValueError("it is damaged: an element is longer than its array's shape allows")
         return kind, self.read(size)
 
-    def numbers(self, most: int = _PIECE) -> np.ndarray:
-        kind, data = self.element(most)
+    def numbers(self, count: int | None = None) -> np.ndarray:
+        """The next element's numbers, which must be `count` if that is known."""
+        kind, data = self.element(_PIECE if count is None else 8 * count)
         if kind not in _TYPES:
-            raise ValueError(f"an array has the unknown type {kind}")
+            raise ValueError(f"it is damaged: an array has the unknown type {kind}")
+        found, spare = divmod(len(data), np.dtype(_TYPES[kind]).itemsize)
+        if spare or count not in (None, found):
+            raise ValueError("it is damaged: an array's values do not fill its shape")
         return np.frombuffer(data, self.order + _TYPES[kind])
 
 
@@ -100,7 +104,7 @@ def _arrays(
     stream: _Stream, path: tuple[str, ...], check_size: Callable[[str, int], None]
 ) -> Iterator[tuple[str, np.ndarray]]:
     """The numeric array that comes next, or those in the fields of a scalar struct."""
-    flags = int(stream.numbers()[0])
+    flags = int(stream.numbers(2)[0])
     kind = flags & 0xFF
     if flags & _LOGICAL or (kind != _STRUCT and kind not in _CLASSES):
         return
@@ -111,13 +115,13 @@ def _arrays(
         return
     if kind in _CLASSES:
         check_size(".".join(path), count)
-        values = stream.numbers(8 * count).astype(_CLASSES[kind])
+        values = stream.numbers(count).astype(_CLASSES[kind])
         if flags & _COMPLEX:
             values = values.astype(np.complex64 if values.dtype == np.float32 else complex)
-            values.imag = stream.numbers(8 * count).reshape(values.shape)
+            values.imag = stream.numbers(count)
         yield ".".join(path), values.reshape(shape, order="F")
     elif count == 1 and len(path) < _DEEPEST:
-        width, names = int(stream.numbers()[0]), stream.element()[1]
+        width, names = int(stream.numbers(1)[0]), stream.element()[1]
         for start in range(0, len(names), max(width, 1)):
             stream.skip_to(stream.position + -stream.position % 8)
             field = names[start : start + width].partition(b"\0")[0].decode("latin-1")

@@ -1,10 +1,17 @@
+import chex
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.optimize
 import scipy.stats
 
 import jaxfade as jf
 from benchmarks.drive_test_trials import readings, with_floor
+from jaxfade.inference.shadowing import descent, sandwich
+from jaxfade.inference.shadowing.floor import Floor
+from jaxfade.inference.shadowing.survey import Spread
+from jaxfade.inference.shadowing.trend import Trend
 from tests.helpers import close, pair_differences, shared, sigmas
 
 quiet = pytest.mark.filterwarnings("ignore::jaxfade.JaxfadeWarning")
@@ -40,12 +47,12 @@ def test_the_powder_drive_test_in_any_unit_and_place():
 
 def test_repeated_positions_give_the_exact_likelihood_and_its_errors():
     rng = np.random.default_rng(0)
-    places = rng.uniform(20, 600, (200, 2))[rng.integers(0, 200, 400)]
+    places = rng.uniform(20, 400, (100, 2))[rng.integers(0, 100, 200)]
     distances = np.linalg.norm(pair_differences(places), axis=-1)
-    design = np.stack([np.ones(400), -10 * np.log10(np.hypot(*places.T))], -1)
+    design = np.stack([np.ones(200), -10 * np.log10(np.hypot(*places.T))], -1)
 
     def covariance(sigma, noise, length):
-        return sigma**2 * np.exp(-distances / length) + noise**2 * np.eye(400)
+        return sigma**2 * np.exp(-distances / length) + noise**2 * np.eye(200)
 
     gains = rng.multivariate_normal(design @ [-30, 3.0], covariance(6, 2, 50))
     fit = jf.fit_shadowing(places, gains)
@@ -55,14 +62,45 @@ def test_repeated_positions_give_the_exact_likelihood_and_its_errors():
     close(fit.log_likelihood, density.logpdf(gains), atol=0.01)
 
     inverse, shape = np.linalg.inv(matrix), np.exp(-distances / length)
-    slopes = [2 * sigma * shape, 2 * noise * np.eye(400), sigma**2 * shape * distances / length**2]
+    slopes = [2 * sigma * shape, 2 * noise * np.eye(200), sigma**2 * shape * distances / length**2]
     fisher = [[np.sum((inverse @ a) * (b @ inverse)) / 2 for a in slopes] for b in slopes]
     expected = np.sqrt(
         [*np.diag(np.linalg.inv(design.T @ inverse @ design)), *np.diag(np.linalg.inv(fisher))]
     )
-    names = ["intercept_db", "exponent", "sigma_db", "noise_db", "length"]
-    close([fit.standard_errors()[name] for name in names], expected, rtol=2e-3)
     assert np.all(abs(np.subtract(summary(fit), [3, 6, 2, 50])) < sigmas(4) * expected[1:])
+
+    contrasts = scipy.linalg.null_space(design.T)
+
+    def restricted(logs):
+        lower = np.linalg.cholesky(contrasts.T @ covariance(*np.exp(logs)) @ contrasts)
+        white = scipy.linalg.solve_triangular(lower, gains @ contrasts, lower=True)
+        return np.log(lower.diagonal()).sum() + white @ white / 2
+
+    # Sigma's and the length's intervals reach as far above the fit to the contrasts, in logarithm.
+    unbiased = np.exp(
+        scipy.optimize.minimize(restricted, np.log([sigma, noise, length]), tol=1e-3).x
+    )
+    biases = (unbiased[0] ** 2 / sigma**2 - 1) / 2, np.log(unbiased[2] / length)
+    tops = np.exp(1.96 * expected[[2, 4]] / [sigma, length] + biases) * [sigma, length]
+    errors = fit.standard_errors()
+    names = ["intercept_db", "exponent", "noise_db"]
+    close([errors[name] for name in names], expected[[0, 1, 3]], rtol=2e-3)
+    close([sigma + 1.96 * errors["sigma_db"], length + 1.96 * errors["length"]], tops, rtol=0.01)
+
+
+def test_a_known_curvature_saves_steps_and_a_wrong_one_does_no_harm():
+    curvature, bounds, calls = np.array([[50.0, 6], [6, 1]]), np.array([[-5, 0.5], [5, 5]]), []
+
+    def loss(x):
+        calls.append(x)
+        return x @ curvature @ x / 2, curvature @ x
+
+    for given, most in ((curvature, 3), (-curvature, 30)):
+        calls.clear()
+        found = descent.descend(loss, np.array([0.1, 0.6]), bounds, 1e6, curvature=given)
+        close(found.x, [-6 * 0.5 / 50, 0.5], atol=1e-6)
+        assert len(calls) <= most
+    close(descent.curvature_at(loss, found), curvature, rtol=1e-6)
 
 
 def test_clean_readings_draw_no_warning():
@@ -134,14 +172,39 @@ def test_a_search_that_is_cut_short_says_so():
 @pytest.mark.parametrize("lost", ["logged", "absent"])
 def test_a_floor_leaves_the_exponent_unbiased(lost):
     told = [with_floor("scattered", lost, seed) for seed in range(6)]
-    naive = [with_floor("scattered", None, seed) for seed in range(2)]
-    exponents, errors = np.transpose([(f.exponent, f.standard_errors()["exponent"]) for f in told])
-    error = np.sqrt(np.mean(errors**2) / len(told))
-    assert abs(exponents.mean() - 3) < 3 * error < 0.8
-    assert np.mean([fit.exponent for fit in naive]) < 2.3
-    close(np.mean([fit.sigma_db for fit in told]), 6, atol=1)
+    for name, truth, most in (("exponent", 3, 0.8), ("sigma_db", 6, 1.3)):
+        values, errors = np.transpose([(getattr(f, name), f.standard_errors()[name]) for f in told])
+        error = np.sqrt(np.mean(errors**2) / len(told))
+        assert abs(values.mean() - truth) < min(3 * error, 1)
+        assert 3 * error < most
     assert {fit.lost for fit in told} == {lost}
+
+
+@quiet
+def test_a_floor_that_is_not_given_is_found():
+    naive = [with_floor("scattered", None, seed) for seed in range(2)]
+    assert np.mean([fit.exponent for fit in naive]) < 2.3
     assert all("hidden_floor" in codes(fit) for fit in naive)
+
+
+@quiet
+def test_readings_above_a_floor_that_span_few_lengths():
+    # Seed 1019 has a patch of shadowing that independent readings would show as a bearing's trend.
+    assert codes(with_floor("scattered", "absent", 1019)) == []
+    found = codes(with_floor("route", "absent", 1129))
+    assert "few_independent" in found
+    assert "uncorrelated" not in found
+
+
+def test_what_a_trend_absorbs_is_the_variance_of_least_squares():
+    places, weights = readings("route", 200, 0)[0], np.linspace(0.2, 1, 200)
+    trend = Trend(np.array([-30, 3.0]), np.zeros(2), np.zeros(2, bool))
+    design, floor = trend.slopes(places), Floor(-1e3, np.zeros(200, bool))
+    hat = design @ np.linalg.solve(design.T * weights @ design, design.T * weights)
+    shape = np.exp(-np.linalg.norm(pair_differences(places), axis=-1) / 30)
+    expected = weights @ np.diag(hat @ (0.9 * shape + 0.1 * np.eye(200)) @ hat.T)
+    found = sandwich.absorbed_by(design, places, weights, trend, Spread(30, 36, 4), floor)
+    close(found, [expected / weights.sum(), expected], rtol=1e-9)
 
 
 @quiet
@@ -208,6 +271,8 @@ def test_prediction_is_universal_kriging_in_map_coordinates_too():
     assert variance[-1] > 3 * fit.sigma_db**2
     for result in (fit, jax.jit(lambda tree: tree)(fit)):
         gain = result.predict((targets + UTM).reshape(2, 3, 2))
+        chex.assert_shape(list(gain), (2, 3))
+        chex.assert_type(list(gain), np.float32)
         close(gain, np.reshape([mean, variance], (2, 2, 3)), rtol=1e-4)
     close(gain.chance_above(-90).ravel(), scipy.stats.norm.sf(-90, mean, variance**0.5), atol=1e-4)
     with pytest.raises(ValueError, match="float32"):

@@ -3,6 +3,8 @@
 import pickle
 from pathlib import Path
 
+import chex
+import h5py
 import numpy as np
 import openpyxl
 import pytest
@@ -11,6 +13,7 @@ import scipy.io
 import jaxfade as jf
 from jaxfade.io import geodesy
 from tests.helpers import close
+from tests.io.test_channels import save_73
 
 RNG = np.random.default_rng(0)
 PLACES = RNG.uniform(20, 500, (200, 2)).round(1)
@@ -185,3 +188,37 @@ def test_sheets_and_matrices():
         jf.load_drive_test("drive.mat")
     test = jf.load_drive_test("drive.mat", gain="levels:2")
     close(np.column_stack(test[:2]), np.column_stack([PLACES, GAINS - 3]))
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"rx_position": PLACES.T, "rssi": GAINS, "tx_position": [[5], [6]], "txpower": 20},
+        {"run": {"x": PLACES[:, 0], "y": PLACES[:, 1], "rssi": GAINS}, "bs_x": 5, "bs_y": 6},
+        {"tx_pos": [5, 6]}
+        | dict(zip(["x", "y", "gain"], np.reshape([*PLACES.T, GAINS], (3, 10, 20)), strict=True)),
+    ],
+    ids=["matrix", "struct", "meshgrid"],
+)
+def test_a_site_that_is_saved_beside_its_readings(variables):
+    scipy.io.savemat("drive.mat", variables)
+    test = jf.load_drive_test("drive.mat")
+    chex.assert_trees_all_equal(test[:2], (PLACES, GAINS))
+    close(test.transmitter, [5, 6])
+
+
+def test_vectors_of_different_lengths_are_named():
+    scipy.io.savemat("drive.mat", {"pos": PLACES, "rssi": GAINS[1:]})
+    with pytest.raises(ValueError, match=r"one of its tables, \['200 rows', '199 rows'\]"):
+        jf.load_drive_test("drive.mat")
+
+
+def test_a_v73_file_with_a_table_and_a_sparse_matrix_beside_its_vectors():
+    save_73("drive.mat", {"run/pos": PLACES, "run/rsrp": GAINS[:, None]})
+    with h5py.File("drive.mat", "r+") as file:
+        file["run/x"], file["run/S/y"] = np.ones((2, 1, 200), np.uint32)
+        file["run/x"].attrs["MATLAB_object_decode"] = 3
+        file["run/S"].attrs["MATLAB_sparse"] = 5
+    with pytest.raises(ValueError, match=r"nearest is \['pos:1', 'pos:2', 'rsrp'\]\.$"):
+        jf.load_drive_test("drive.mat", gain="level")
+    chex.assert_trees_all_equal(jf.load_drive_test("drive.mat")[:2], (PLACES, GAINS))

@@ -1,6 +1,7 @@
 """Any table reads back as it was written, and any bytes give a result or a clear error."""
 
 import csv
+import functools
 import io
 from pathlib import Path
 
@@ -128,6 +129,7 @@ def test_arbitrary_content(content):
     assert_result_or_clear_error(content)
 
 
+@functools.cache
 def sound_file(kind):
     file, table = io.BytesIO(), {"x": [45.0, 46], "y": [7.0, 8], "rsrp": [-70, -80], "pci": [1, 2]}
     rows = [list(table), *zip(*table.values(), strict=True)]
@@ -136,6 +138,8 @@ def sound_file(kind):
         for row in rows:
             book.active.append(row)
         book.save(file)
+    elif kind == "mat":
+        scipy.io.savemat(file, {"run": table, "tx_pos": [1, 2]})
     elif kind == "npz":
         np.savez(file, **table)
     else:
@@ -148,7 +152,7 @@ def sound_file(kind):
     st.lists(st.tuples(st.floats(0, 1, exclude_max=True), st.integers(0, 255)), max_size=3),
     st.one_of(st.just(1), st.floats(0, 1)),
 )
-@pytest.mark.parametrize("kind", ["utf-8", "utf-16", "xlsx", "npz"])
+@pytest.mark.parametrize("kind", ["utf-8", "utf-16", "xlsx", "npz", "mat"])
 def test_a_damaged_file(kind, changes, kept):
     content = bytearray(sound_file(kind))
     for where, byte in changes:

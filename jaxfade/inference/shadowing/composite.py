@@ -16,7 +16,7 @@ from scipy.special import log_ndtr, stdtrit
 from jaxfade.inference.findings import Finding
 from jaxfade.inference.shadowing.descent import Descent, Loss, curvature_at, descend
 from jaxfade.inference.shadowing.floor import Floor
-from jaxfade.inference.shadowing.likelihood import Whitener
+from jaxfade.inference.shadowing.likelihood import UNCORRELATED, Whitener
 from jaxfade.inference.shadowing.pairs import Pairs, independence, pairs_of
 from jaxfade.inference.shadowing.sandwich import absorbed_by, sandwich_variances
 from jaxfade.inference.shadowing.survey import (
@@ -252,10 +252,12 @@ def composite_likelihood(survey: Survey, trend: Trend, floor: Floor, max_steps: 
     if absorbed > 2 * _MOST_ABSORBED:
         found = (
             f"the readings above the floor are worth about {independent:.0f} independent ones, so "
-            "sigma_db and the length are likely too small, and their errors too"
+            "sigma_db and the length are hardly known"
         )
         advice = "cover a larger area" + ", or log the lost readings" * (not logged)
         findings.append(Finding("few_independent", found, advice))
+    elif errors[0] > 2:
+        findings.append(UNCORRELATED)
     descent = paired.descent._replace(status=max(paired.descent.status, singles.descent.status))
     forecast = whiten.forecast(trend)
     return Estimate(

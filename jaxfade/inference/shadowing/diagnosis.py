@@ -7,7 +7,6 @@ import scipy.special
 
 from jaxfade.inference.findings import Finding
 from jaxfade.inference.shadowing.floor import Floor, resolution
-from jaxfade.inference.shadowing.likelihood import UNCORRELATED
 from jaxfade.inference.shadowing.survey import Estimate, Survey, lags
 from jaxfade.inference.shadowing.trend import extent, likely_sites, site_limits
 from jaxfade.inference.vecchia import shuffled
@@ -62,8 +61,6 @@ def _limits(survey: Survey, estimate: Estimate) -> Iterator[Finding]:
             "told from path loss"
         )
         yield Finding("at_limit", found, f"cover a larger area, or {_GEOMETRY}")
-    elif estimate.log_likelihood is None and estimate.spread_errors[0] > 2:
-        yield UNCORRELATED
     low, high = site_limits(survey.points)
     margin = np.minimum(trend.site - low, high - trend.site)[trend.free]
     errors = np.sqrt(np.diag(estimate.trend_covariance))[2:]
