@@ -4,23 +4,21 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxfade.core import checks
 from jaxfade.core.field import BatchShape, Plan, Start, run_plan
 from jaxfade.core.grid import Grid, check_grid
-from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.model import Model
-from jaxfade.core.numerics import compiled, nan_unless, standard_numerics
+from jaxfade.core.numerics import standard_numerics
 from jaxfade.core.stream import Stream
 from jaxfade.core.warn import UnitWarning, warn
 from jaxfade.fields.continuous import ContinuousField, FieldAt
 from jaxfade.fields.gaussian import GaussianField
 from jaxfade.fields.region import Origin
+from jaxfade.fields.site_mixing import SitesPlan, site_matrix, site_mixing
 from jaxfade.models.kernels import Exponential
 
-MAX_SITES = 1024
 # (sigma in dB, 1/e distance in metres), from Tables 7.4.1-1 and 7.5-6 of 3GPP TR 38.901.
 SCENARIOS = {
     ("UMi", True): (4.0, 10.0),
@@ -32,55 +30,6 @@ SCENARIOS = {
 }
 _RMA_SIGMA_BEYOND_BREAKPOINT = 6.0
 _PLAUSIBLE_SIGMA_DB = 24.0
-
-
-class SitesPlan(Plan):
-    """Mixes independent maps into correlated ones."""
-
-    single: Plan
-    mixing: Float[Array, "sites sites"]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.mixing), *self.single.shape)
-
-    @property
-    def work(self) -> int:
-        return len(self.mixing) * self.single.work
-
-    def draw(self, stream: Stream) -> Float[Array, "batch sites *shape"]:
-        maps = self.single.draw(stream.branch(jnp.arange(len(self.mixing))))
-        return jnp.einsum("st,bt...->bs...", self.mixing, maps.reshape(stream.batch, *self.shape))
-
-
-@compiled()
-def _site_mixing(correlation: Float[Array, "sites sites"]) -> Float[Array, "sites sites"]:
-    flaws = jnp.abs(correlation - correlation.T) + jnp.abs(jnp.diag(correlation) - 1)
-    return nan_unless(jnp.max(flaws) < 1e-5, hermitian_root(correlation))
-
-
-def _site_matrix(sites: int | None, correlation: Any) -> Array | None:
-    """The checked correlation matrix of the sites, or None for a single map."""
-    if correlation is None and sites is None:
-        return None
-    given = checks.numbers("site_correlation", 0.0 if correlation is None else correlation)
-    checks.within("site_correlation", given, minimum=-1 - 1e-6, maximum=1 + 1e-6)
-    if sites is None and given.ndim == 0:
-        raise ValueError("site_correlation as one number needs sites=, the number of sites")
-    count = checks.whole_number("sites", len(given) if sites is None else sites, 1, MAX_SITES)
-    if given.shape not in ((), (count, count)):
-        raise ValueError(
-            f"site_correlation must be one number or a {count} x {count} matrix; "
-            f"got shape {given.shape}"
-        )
-    matrix = checks.on_device(given if given.ndim else given * (1 - np.eye(count)) + np.eye(count))
-    known = checks.snapshot(matrix)
-    if known is not None and np.isnan(checks.eagerly(_site_mixing, known)).any():
-        raise ValueError(
-            "site_correlation must be symmetric and positive semi-definite with ones on its "
-            f"diagonal; as one number for {count} sites, at least {-1 / max(count - 1, 1):.3g}"
-        )
-    return matrix
 
 
 class ShadowMap(ContinuousField):
@@ -124,7 +73,7 @@ class ShadowMap(ContinuousField):
                 f"sigma_db={known:g} is very large; if it is a variance, pass its square root",
                 UnitWarning,
             )
-        matrix = _site_matrix(sites, site_correlation)
+        matrix = site_matrix(sites, site_correlation)
         # Keeping the sign lets a traced negative sigma reach the field's own check.
         field = GaussianField(grid, kernel, variance=sigma * abs(sigma), real=True, **options)
         super().__init__(field=field, site_correlation=matrix)
@@ -205,7 +154,7 @@ class ShadowMap(ContinuousField):
     def _for_sites(self, single: Plan) -> Plan:
         if self.site_correlation is None:
             return single
-        return SitesPlan(single=single, mixing=_site_mixing(self.site_correlation))
+        return SitesPlan(single=single, mixing=site_mixing(self.site_correlation))
 
     def _make_plan(self) -> Plan:
         return self._for_sites(self.field._plan())

@@ -115,9 +115,7 @@ def test_sample_works_inside_a_users_shard_map(count):
 
 
 def test_devices_do_not_repeat_each_other_past_two_to_the_32(monkeypatch):
-    monkeypatch.setattr(
-        drawing, "_draw_batch", lambda _, at, n: jax.numpy.stack(at.index)[None]
-    )
+    monkeypatch.setattr(drawing, "_draw_batch", lambda _, at, n: jax.numpy.stack(at.index)[None])
     firsts = jf.Noise().sample(key(), 2**33, start=5, mesh=jf.device_mesh())
     assert [(int(high) << 32) + int(low) for high, low in firsts] == [
         5 + k * 2**31 for k in range(4)
