@@ -23,6 +23,7 @@ def shared(name):
 
 
 def close(actual, expected, atol=0.0, rtol=0.0):
+    """For an array against a reference. Unlike chex's assertion, it fails on NaN in both."""
     np.testing.assert_allclose(actual, expected, atol=atol, rtol=rtol, equal_nan=False)
 
 
@@ -92,7 +93,7 @@ def assert_gradient(function, at, step=1e-5, rtol=1e-5, atol=1e-8):
 
 @contextlib.contextmanager
 def compilations():
-    """Collect one entry for each program that XLA compiles."""
+    """One entry for each program compiled, the library's own too, which chex cannot wrap."""
     seen = []
 
     def listen(event, duration, **_):

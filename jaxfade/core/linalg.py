@@ -166,6 +166,18 @@ def _hermitian_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return (vectors * roots) @ adjoint(vectors), vectors @ (rotated * inverse) @ adjoint(vectors)
 
 
+def _orthonormal(columns: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """Q of the QR decomposition, which CUDA would form one matrix at a time."""
+    rows, factors = jnp.linalg.qr(columns, mode="raw")
+    identity = jnp.zeros_like(columns) + jnp.eye(len(columns))
+
+    def reflect(product: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        vector, factor = step
+        return product - factor * jnp.outer(vector, jnp.conj(vector) @ product), None
+
+    return jax.lax.scan(reflect, identity, (jnp.triu(rows, 1) + identity, factors), reverse=True)[0]
+
+
 def _by_eigenvalues(matrix: Inexact[Array, "m n"]) -> tuple[Array, Array]:
     """The singular values and right vectors of a tall matrix, from calls that CUDA batches.
 
@@ -177,7 +189,7 @@ def _by_eigenvalues(matrix: Inexact[Array, "m n"]) -> tuple[Array, Array]:
     zeros = jnp.zeros_like(upper)
     values, vectors = jnp.linalg.eigh(jnp.block([[zeros, upper], [adjoint(upper), zeros]]))
     # The vectors of zero singular values come mixed with left ones, and are made orthonormal here.
-    return abs(values[: size - 1 : -1]), jnp.linalg.qr(vectors[size:, : size - 1 : -1])[0]
+    return abs(values[: size - 1 : -1]), _orthonormal(vectors[size:, : size - 1 : -1])
 
 
 @unbatched_on_cpu

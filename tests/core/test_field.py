@@ -60,7 +60,12 @@ def test_gradient_through_overlapping_chunks_counts_each_realisation_once():
 @pytest.mark.parametrize("kind", [jf.PlaneWaveSeries, jf.ExactPlaneWaves, jf.DenseField])
 def test_a_new_parameter_value_does_not_recompile(kind):
     grid = jf.Grid((5, 3), 0.3)
-    draw = jax.jit(lambda field, start: field.sample(key(), (3,), start=start))
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(1)
+    def draw(field, start):
+        return field.sample(key(), (3,), start=start)
 
     def run(zenith, concentration, start):
         options = {"padding": 8} if kind is jf.PlaneWaveSeries else {}

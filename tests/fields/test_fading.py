@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +37,8 @@ def test_the_choice_is_right_at_every_lag_and_serves_links(grid, factor, expecte
     close(field.covariance(grid.lags()), expected(grid.lags()), atol=1e-3)
     link = jax.eval_shape(jf.MimoChannel(field, jf.fading(jf.Grid(2, 0.5))).sample, key())
     rician = jax.eval_shape(jf.Rician(field, MEAN, 1.0).sample, key())
-    assert (link.shape, rician.shape, rician.dtype) == ((grid.size, 2), grid.shape, np.complex64)
+    chex.assert_shape([link, rician], [(grid.size, 2), grid.shape])
+    assert rician.dtype == np.complex64
 
 
 def test_a_torus_that_misses_the_tolerance_is_not_chosen():

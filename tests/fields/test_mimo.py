@@ -1,3 +1,4 @@
+import chex
 import numpy as np
 import pytest
 
@@ -18,7 +19,7 @@ def test_a_link_has_the_kronecker_covariance(kind):
         for side, grid in zip(sides, grids, strict=True)
     )
     h = jf.MimoChannel(*sides).sample(key(), (20_000,))
-    assert h.shape == (20_000, 4, 3)
+    chex.assert_shape(h, (20_000, 4, 3))
     assert_covariance(h, np.kron(receive, transmit.conj()))
 
 
@@ -37,7 +38,7 @@ def test_the_angular_matrix_has_the_same_singular_values(grid, padding, rows):
     transmit = jf.PlaneWaveSeries(jf.Grid(40, 0.125), periodic=True)
     small = jf.AngularChannel(receive, transmit).sample(key(), (2,))
     full = jf.MimoChannel(receive, transmit).sample(key(), (2,))
-    assert small.shape == (2, rows, 10)
+    chex.assert_shape(small, (2, rows, 10))
     expected = np.linalg.svd(full, compute_uv=False)
     close(np.linalg.svd(small, compute_uv=False), expected[:, :10], atol=1e-3)
     assert expected[:, 10:].max() < 1e-4

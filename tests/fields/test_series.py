@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -108,9 +109,10 @@ def test_vmap_over_keys_and_parameters():
 
     keys, values = jax.random.split(key(), 2), jnp.array([2.0, 90.0])
     batched = jax.jit(jax.vmap(draw))(keys, values)
+    chex.assert_tree_all_finite(batched)
     for index in range(2):
-        for many, one in zip(batched, draw(keys[index], values[index]), strict=True):
-            close(many[index], one, atol=1e-5)
+        one = tuple(np.asarray(many)[index] for many in batched)
+        chex.assert_trees_all_close(one, draw(keys[index], values[index]), rtol=0, atol=1e-5)
 
 
 def everything(p, max_concentration):

@@ -35,7 +35,7 @@ def test_on_cuda_memory_is_in_proportion_and_factorisations_are_batched(shape):
         sizes = re.findall(r"tensor<((?:\d+x)+)", program)
         largest = max(math.prod(map(int, size.split("x")[:-1])) for size in set(sizes))
         assert largest <= (16 if name == "outage" else 2) * math.prod(shape), name
-        assert not re.search(r"gesvd|lapack|callback|[<x]f64>", program), name
+        assert not re.search(r"gesvd|orgqr|lapack|callback|[<x]f64>", program), name
         for call in re.findall(r"custom_call @cu.*", program):
             assert "tensor<999x" in call, name
 
