@@ -3,6 +3,7 @@
 The truth is what the fit tends to with endless data: its fit to the exact covariance.
 """
 
+import sys
 import warnings
 
 import jax
@@ -77,7 +78,7 @@ def cases():
 
 
 def _values(result):
-    model = result.model
+    model = jax.device_get(result.model)
     return np.array([model.direction[0], model.concentration, result.power, result.noise])
 
 
@@ -87,19 +88,19 @@ def _errors(by_name):
     )
 
 
-def coverage(draw, covariance, trials):
+def coverage(draw, covariance, trials, seed=0):
     """The share of intervals that hold the truth, with the errors and with the bound.
 
     Also the median effective snapshots, and the share of fits with a finding.
     """
-    start, rng, outcomes = cluster(), np.random.default_rng(0), []
+    start, rng, outcomes = cluster(), np.random.default_rng(seed), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jf.JaxfadeWarning)
         truth = _values(jf.fit_samples(start, LINE, covariance=covariance, snapshots=COUNT))
         for _ in range(trials):
             result = jf.fit_samples(start, LINE, draw(rng))
             miss = np.abs(_values(result) - truth) / 1.96
-            held = miss < _errors(result.standard_errors())
+            held = miss < _errors(jax.device_get(result.standard_errors()))
             bound = np.asarray(result._errors().bound.covariance)[0, 0] ** 0.5
             outcomes.append(
                 [*held, miss[0] < bound, bool(result.findings), result.effective_snapshots]
@@ -107,10 +108,10 @@ def coverage(draw, covariance, trials):
     return np.mean(outcomes, axis=0)[:-1], np.median(outcomes, axis=0)[-1]
 
 
-def line_of_sight(trials, drifting):
+def line_of_sight(trials, drifting, seed):
     """The share of intervals that hold the direction and K, and that of fits with a finding."""
     truth = jf.RicianModel(cluster(), jf.direction(np.radians(20)), K_FACTOR)
-    rng, draw, outcomes = np.random.default_rng(1), cases()["the model itself"][0], []
+    rng, draw, outcomes = np.random.default_rng(seed), cases()["the model itself"][0], []
     for _ in range(trials):
         phases = np.exp(2j * np.pi * rng.random((COUNT if drifting else 1, 1)))
         samples = draw(rng) + K_FACTOR**0.5 * phases * steering(np.array(70.0))
@@ -133,13 +134,13 @@ def main(trials=200):
     columns = "direction", "concentration", "power", "noise", "direction, by the bound"
     title = f"Coverage of 95% intervals over {trials} trials, in %"
     table(title, "data", *columns, "fits with a finding", "effective snapshots")
-    for name, case in cases().items():
-        shares, effective = coverage(*case, trials)
+    for seed, (name, case) in enumerate(cases().items(), 2000):
+        shares, effective = coverage(*case, trials, seed)
         row(name, *_percent(shares), f"{effective:.0f}")
     table("A line of sight, likewise", "its phase", "direction", "K", "fits with a finding")
-    for name in ("fixed", "drifting"):
-        row(name, *_percent(line_of_sight(trials, name == "drifting")))
+    for seed, name in enumerate(("fixed", "drifting"), 2100):
+        row(name, *_percent(line_of_sight(trials, name == "drifting", seed)))
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

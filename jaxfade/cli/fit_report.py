@@ -51,7 +51,7 @@ class Reporter:
         self.parts = jax.jit(lambda model: _parts(model, axis))
 
     def _rows(self, result: FitResult) -> list[dict[str, Any]]:
-        values, errors = self.parts(result.model), result._errors().of(self.parts)
+        values, errors = result._errors().of(self.parts)
         return [
             row | {f"{name}_error": error for name, error in spread.items()}
             for row, spread in zip(*jax.device_get((values, errors)), strict=True)

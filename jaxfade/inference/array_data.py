@@ -4,26 +4,29 @@ import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxfade.core import checks
 from jaxfade.core.model import layout
-from jaxfade.core.numerics import compiled, nan_unless, standard_numerics
+from jaxfade.core.numerics import nan_unless, standard_numerics
 from jaxfade.core.pytree import is_concrete, static
 from jaxfade.core.warn import warn
 from jaxfade.inference.array_checks import Record, array_findings
-from jaxfade.inference.bounds import bound_for, power_unit
+from jaxfade.inference.bounds import bound_for
 from jaxfade.inference.dependence import Grouping, find_groups, look_independent
-from jaxfade.inference.errors import MAX_GROUPS, Errors, scatter_of
+from jaxfade.inference.errors import Errors
 from jaxfade.inference.findings import Finding
 from jaxfade.inference.fisher import CramerRaoBound
+from jaxfade.inference.host import fetched
+from jaxfade.inference.information import unit_moments
+from jaxfade.inference.jackknife import scatter_of
 from jaxfade.inference.observations import Observations, Sensors, reduced, sensors_at, snapshot_rows
 from jaxfade.inference.parameters import Scene
 from jaxfade.inference.result import Evidence
-from jaxfade.inference.rician_model import RicianModel, scattering
+from jaxfade.inference.rician_model import scattering
+from jaxfade.inference.scores import MAX_GROUPS
 
 
 class Snapshots(Evidence):
@@ -51,17 +54,6 @@ class Snapshots(Evidence):
             labels, repeats = self.groups, np.array(1.001)
         merged = labels // (labels.max() // MAX_GROUPS + 1)
         return merged.astype(np.int32), checks.on_device(repeats)
-
-
-def _terms(sensors: Sensors, scene: Scene, rows: Array) -> tuple[Array, Array]:
-    misfits, residuals = sensors.misfits(scene, rows)
-    return misfits[:, None] / (2 if sensors.real else 1), residuals[:, None]
-
-
-@compiled()
-def _moments(sensors: Sensors, scene: Scene) -> tuple[Array, Array, Array]:
-    unit = power_unit(scene)
-    return *sensors.moments(scene._in_units_of(unit)), unit
 
 
 class ArrayData(Snapshots):
@@ -102,10 +94,9 @@ class ArrayData(Snapshots):
     @standard_numerics
     def fitted_moments(self, scene: Scene) -> tuple[np.ndarray, np.ndarray]:
         """The scene's mean and covariance at the working antennas, in the units of `record`."""
-        mean, covariance, unit = jax.device_get(_moments(self.sensors, scene))
+        mean, covariance, unit = fetched(unit_moments(scene, self.sensors))
         alive, ratio = self.sensors.alive(), float(unit) / self.record.power
-        double = np.result_type(covariance, float)
-        return mean[alive] * math.sqrt(ratio), covariance[alive][:, alive].astype(double) * ratio
+        return mean[alive] * math.sqrt(ratio), covariance[alive][:, alive] * ratio
 
     def bound(self, subject: Scene, fixed: tuple[str, ...]) -> CramerRaoBound:
         return bound_for(subject, self.sensors, self.count, fixed)
@@ -114,9 +105,7 @@ class ArrayData(Snapshots):
         if self.rows is None:
             return Errors(bound=bound, scatter=None, repeats=None)
         labels, repeats = self.labels_and_repeats()
-        terms = jax.tree_util.Partial(_terms, self.sensors)
-        zero_mean = not isinstance(bound._subject.model, RicianModel)
-        scatter = scatter_of(terms, bound, self.rows, labels[:, None], zero_mean)
+        scatter = scatter_of(bound, self.sensors, self.rows, labels[:, None])
         return Errors(bound=bound, scatter=scatter, repeats=repeats)
 
     def effective_snapshots(self, subject: Scene) -> float:

@@ -2,20 +2,20 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfade.core import checks
 from jaxfade.core.grid import Grid
 from jaxfade.core.model import Model
-from jaxfade.core.numerics import compiled, standard_numerics
+from jaxfade.core.numerics import standard_numerics
 from jaxfade.fields.dense import draws_real
 from jaxfade.fields.wold import SINGULAR_REMEDY, WoldField
-from jaxfade.inference.fisher import Chart, CramerRaoBound, fisher_information, invert, vetted
+from jaxfade.inference.fisher import CramerRaoBound, invert, vetted
+from jaxfade.inference.information import fisher_information
 from jaxfade.inference.likelihood import checked_scene
 from jaxfade.inference.observations import Sensors, sensors_at
-from jaxfade.inference.parameters import Names, Scene, as_names
+from jaxfade.inference.parameters import Names, as_names
 from jaxfade.inference.rician_model import RicianModel
 
 
@@ -76,7 +76,7 @@ def cramer_rao(
     elif real:
         raise ValueError("real must not be set for a RicianModel, whose data is complex")
     else:
-        scene = scene._replace(phase=jnp.zeros_like(scene.power))
+        scene = scene._replace(phase=checks.on_device(np.zeros(())))
     return bound_for(scene, sensors, count, held if noise is not None else (*held, "noise"))
 
 
@@ -85,30 +85,5 @@ def bound_for(
 ) -> CramerRaoBound:
     """The vetted bound for a `WoldField`, or for a `Scene` seen by `sensors`."""
     remedy = SINGULAR_REMEDY if sensors is None else "raise noise"
-    return vetted(_bound(subject, sensors, snapshots, known), remedy)
-
-
-def power_unit(subject: Scene | WoldField) -> Float[Array, ""]:
-    """The power of the data that a subject describes, as a constant."""
-    power = subject.power + subject.noise if isinstance(subject, Scene) else subject._random_power()
-    return jax.lax.stop_gradient(power)
-
-
-@compiled("known")
-def _bound(
-    subject: Any, sensors: Sensors | None, snapshots: Array, known: tuple[str, ...]
-) -> CramerRaoBound:
-    # Working at unit power keeps raw channel gains within the range of float32.
-    unit = power_unit(subject)
-    chart, scaled = Chart(subject, known), Chart(subject._in_units_of(unit), known)
-    ones = chart.subject_at(jnp.ones_like(chart.vector))
-    units = 1 / Chart(ones._in_units_of(unit), known).vector
-
-    def moments(vector: Float[Array, " p"]) -> tuple[Array, Array]:
-        moved = scaled.subject_at(vector)
-        if sensors is None:
-            return moved.stacked_mean(), moved.stacked_covariance()
-        return sensors.moments(moved)
-
-    information, condition = fisher_information(moments, scaled.vector)
-    return invert(chart, known, snapshots * information, condition, units)
+    information = fisher_information(subject, sensors, known)
+    return vetted(invert(subject, snapshots, *information, known=known), remedy)

@@ -12,10 +12,11 @@ from tqdm import tqdm
 
 from jaxfade.core import checks
 from jaxfade.core.model import Model
-from jaxfade.core.numerics import compiled
 from jaxfade.core.pytree import Domain, leaf
 from jaxfade.inference.beams import Beams
 from jaxfade.inference.fit_samples import fit_observations
+from jaxfade.inference.host import fetched
+from jaxfade.inference.information import unit_moments
 from jaxfade.inference.minimise import Search
 from jaxfade.inference.observations import Observations
 from jaxfade.inference.parameters import Scene
@@ -72,11 +73,6 @@ class Guess(NamedTuple):
         return Guess([*self.clusters, *clusters], self.diffuse, self.noise)
 
 
-@compiled()
-def _covariance(data: Observations, scene: Scene) -> Array:
-    return data.sensors.covariance(scene)
-
-
 class ClusterSearch:
     """Adds clusters one at a time, refitting all, and then tries each one somewhere else."""
 
@@ -89,11 +85,8 @@ class ClusterSearch:
         repeats: float,
         bar: tqdm,
     ) -> None:
-        self.data, self.slots, self.search = (
-            data._replace(scale=jnp.ones_like(data.scale)),
-            slots,
-            search,
-        )
+        self.data = data._replace(scale=checks.on_device(np.ones(())))
+        self.slots, self.search = slots, search
         self.working, self.repeats, self.bar = data.sensors.alive(), repeats, bar
         self.beams = Beams(positions[self.working])
 
@@ -129,8 +122,12 @@ class ClusterSearch:
     def _additions(self, guess: Guess) -> Iterator[Guess]:
         """Starts with one more cluster: at peaks of what is unexplained, or by a split."""
         # Lifting the noise keeps a nearly singular model from drawing the peaks to its nulls.
-        noisier = guess._replace(noise=max(guess.noise, 1e-3))
-        covariance = np.asarray(_covariance(self.data, self._scene(noisier)), complex)
+        noise = max(guess.noise, 1e-3)
+        covariance = noise * np.eye(len(self.working))
+        if guess.clusters or guess.diffuse:
+            scene = self._scene(guess._replace(noise=noise))
+            _, covariance, unit = fetched(unit_moments(scene, self.data.sensors))
+            covariance = unit * covariance
         root = np.asarray(self.data.root, complex)[self.working]
         peaks = self.beams.residual_peaks(covariance[self.working][:, self.working], root, 2)
         for direction, power in peaks:

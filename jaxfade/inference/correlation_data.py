@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Float, Inexact
 
 from jaxfade.core.model import Model
@@ -12,11 +13,18 @@ from jaxfade.inference.limits import limit_findings, unit_findings
 from jaxfade.inference.parameters import Scene
 from jaxfade.inference.result import Evidence
 
-# How much the values scatter is not known, so these are sizes that matter and no tests of chance.
-# The first misfit counts where long lags show that the values are precise; the second anywhere.
-_MISFITS = (0.15, 0.35)
+# The rms misfit at short lags that matters, as a share of the values.
+_MISFIT = 0.15
+_FALSE_ALARM = 1e-4
 _CORRELATED = 0.2
 _LARGEST_PLATEAU = 0.1
+
+
+def _beyond_chance(signal: float, scatter: float, freedom: float, scatter_freedom: float) -> bool:
+    """Whether one mean square exceeds another by Fisher's F, given their degrees of freedom."""
+    if not scatter_freedom > 0:
+        return False
+    return bool(signal > scatter * scipy.special.fdtri(freedom, scatter_freedom, 1 - _FALSE_ALARM))
 
 
 class CorrelationData(Evidence):
@@ -47,21 +55,29 @@ class CorrelationData(Evidence):
         reach = lengths[abs(modelled) > _CORRELATED].max(initial=0)
         near, misses = lengths <= max(2 * reach, 3 * spacing), values - modelled
         misfit, whole = (np.sum((weights * abs(x) ** 2)[near]) ** 0.5 for x in (misses, values))
+        # Only the long lags can tell how much the values scatter. Errors are correlated over as
+        # many lags as the field is, and a lag repeats its opposite.
         far = lengths > span / 2
-        scatter = np.mean(abs(misses[far]) ** 2)
-        precise = np.mean(abs(misses[near]) ** 2) > 4 * scatter
-        misfits = bool(misfit > _MISFITS[0 if precise else 1] * whole)
+        alike = 2 * max(np.sum(np.minimum(np.maximum(abs(modelled), abs(values)), 1)[near] ** 2), 1)
+        freedom, far_freedom = max(near.sum() / alike, 1), far.sum() / alike
+        # Real values scatter twice as much at short lags, and so may those of less weight.
+        scatter = 2 * np.mean(abs(misses[far]) ** 2)
+        scatter *= max(weights[far].mean() / weights[near].mean(), 1)
+        misfits = misfit > _MISFIT * whole and _beyond_chance(
+            np.mean(abs(misses[near]) ** 2), scatter, freedom, far_freedom
+        )
         found = limit_findings(subject.model, fixed, spacing, span)
         if misfits:
             found.append(
                 Finding(
                     "unexplained_power",
                     f"at short lags the model misses the values by {misfit / whole:.0%}, in rms",
-                    "try a Mixture, another model or another start; or average more snapshots",
+                    "try a Mixture, another model or another start",
                 )
             )
         level, left = values[far].mean().real, misses[far].mean().real
-        if min(level, left) > _LARGEST_PLATEAU and left**2 > 0.8 * scatter:
+        is_level = _beyond_chance(far_freedom * left**2, misses[far].var(), 1, far_freedom - 1)
+        if min(level, left) > _LARGEST_PLATEAU and is_level:
             found.append(
                 Finding(
                     "nonzero_mean",

@@ -1,129 +1,24 @@
-"""The Fisher information of a Gaussian model, and its constrained inverse."""
+"""The Cramer-Rao bound: the constrained inverse of a Fisher information."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Bool, Float, Inexact, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfade.core import checks
 from jaxfade.core.gaussian import refuse_singular
-from jaxfade.core.linalg import cholesky, eigh, whitened_matrix, whitener
-from jaxfade.core.numerics import epsilon, nan_unless, normalised, standard_numerics
+from jaxfade.core.numerics import epsilon, real_dtype, standard_numerics
 from jaxfade.core.pytree import Domain, Pytree, static
 from jaxfade.core.warn import warn
-from jaxfade.inference.parameters import Parameter, Scene, as_real, from_real, parameters, rebuild
+from jaxfade.inference import host
+from jaxfade.inference.chart import Chart
+from jaxfade.inference.parameters import Scene, from_real, rebuild
 
-MAX_DERIVATIVE_VALUES = 2**30
 # A bound whose estimated relative rounding error is above this is not trusted.
 _TRUSTED = 0.02
-_GRAM_VALUES = 2**24
-
-
-class Chart:
-    """The free parameters of a subject as one real vector, in their own units."""
-
-    def __init__(self, subject: Any, known: Sequence[str]) -> None:
-        self.subject, self.listed = subject, parameters(subject, known)
-        self.free = [item for item in self.listed if item.free]
-        if not self.free:
-            raise ValueError("known must leave at least one parameter to bound; got all of them")
-        self.vector = jnp.concatenate([as_real(item.value).ravel() for item in self.free])
-
-    def split(self, vector: Float[Array, " p"]) -> dict[str, Array]:
-        shapes = [item.value.shape + (2,) * jnp.iscomplexobj(item.value) for item in self.free]
-        parts = jnp.split(vector, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-        triples = zip(self.free, parts, shapes, strict=True)
-        return {p.name: from_real(part.reshape(shape), p.value) for p, part, shape in triples}
-
-    def subject_at(self, vector: Float[Array, " p"]) -> Any:
-        return rebuild(self.subject, self.listed, self.split(vector))
-
-    def names(self) -> tuple[str, ...]:
-        return tuple(
-            item.name + "".join(f"[{i}]" for i in index) + part
-            for item in self.free
-            for index in np.ndindex(item.value.shape)
-            for part in ((".real", ".imag") if jnp.iscomplexobj(item.value) else ("",))
-        )
-
-
-def _tangents(item: Parameter) -> Float[Array, "p moves"]:
-    """The moves that keep a parameter in its domain, each about as large as the parameter."""
-    value = as_real(item.value).ravel()
-    if item.domain in (Domain.SPHERE, Domain.SIMPLEX):
-        normal = normalised(value if item.domain is Domain.SPHERE else jnp.ones_like(value))
-        mirror = normal.at[0].add(jnp.where(normal[0] < 0, -1.0, 1.0))
-        return (jnp.eye(len(value)) - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror))[:, 1:]
-    if item.domain is Domain.POSITIVE:
-        return jnp.diag(jnp.where(value > 0, value, 1.0))
-    return jnp.eye(len(value))
-
-
-def whitened_derivatives(
-    moments: Callable[[Array], tuple[Array, Array]], vector: Float[Array, " p"]
-) -> tuple[Inexact[Array, "p n"], Inexact[Array, "p n n"], Float[Array, ""]]:
-    """W d(mean) and W d(covariance) W^H for each parameter, and the condition number."""
-    covariance = moments(vector)[1]
-    checks.within_limit(
-        "the entries of the covariance's derivatives",
-        len(vector) * covariance.size,
-        MAX_DERIVATIVE_VALUES,
-        "use fewer points, or mark some parameters as known",
-    )
-    whitening, lower = whitener(covariance), cholesky(jax.lax.stop_gradient(covariance))
-
-    def whiten(move: Array) -> tuple[Array, Array]:
-        mean, slope = jax.jvp(moments, (vector,), (move,))[1]
-        return whitening @ mean, whitened_matrix(slope, whitening, lower)
-
-    means, covariances = jax.lax.map(whiten, jnp.eye(len(vector), dtype=vector.dtype))
-    return means, covariances, _condition(*jax.lax.stop_gradient((covariance, whitening)))
-
-
-def _condition(covariance: Inexact[Array, "n n"], whitening: Inexact[Array, "n n"]) -> Array:
-    """The condition number, roughly, by power iteration."""
-
-    def largest_gain(apply: Callable[[Array], Array]) -> Array:
-        probe = jnp.cos(jnp.arange(len(covariance)) ** 2.0).astype(covariance.dtype)
-        probe = jax.lax.fori_loop(0, 12, lambda _, v: apply(v / jnp.linalg.norm(v)), probe)
-        return jnp.linalg.norm(probe)
-
-    inverse = largest_gain(lambda v: jnp.conj(jnp.conj(whitening @ v) @ whitening))
-    return largest_gain(lambda v: covariance @ v) * inverse
-
-
-def gram(rows: Inexact[Array, "p ..."]) -> Float[Array, "p p"]:
-    """The real inner products of all pairs of rows."""
-    flat = rows.reshape(len(rows), -1)
-
-    def products(part: Inexact[Array, "p k"]) -> Float[Array, "p p"]:
-        return jnp.einsum("pk,qk->pq", part, jnp.conj(part)).real
-
-    # A matrix product copies its operand, which would double the peak memory.
-    width = _GRAM_VALUES // len(flat)
-    whole = flat.shape[1] // width
-
-    def add(block: Array, total: Array) -> Array:
-        return total + products(jax.lax.dynamic_slice_in_dim(flat, block * width, width, axis=1))
-
-    rest = products(flat[:, whole * width :])
-    return jax.lax.fori_loop(0, whole, add, rest) if whole else rest
-
-
-def fisher_information(
-    moments: Callable[[Array], tuple[Array, Array]], vector: Float[Array, " p"]
-) -> tuple[Float[Array, "p p"], Float[Array, ""]]:
-    """Equation 51 of Francos for one snapshot, and the covariance's condition number.
-
-    J_kl = dmu_k' C^-1 dmu_l + tr(C^-1 dC_k C^-1 dC_l) / 2, and twice that for circular data.
-    """
-    means, covariances, condition = whitened_derivatives(moments, vector)
-    return (gram(means) + gram(covariances) / 2) * (2 if jnp.iscomplexobj(means) else 1), condition
 
 
 class CramerRaoBound(Pytree):
@@ -170,10 +65,10 @@ class CramerRaoBound(Pytree):
         infinite = np.isinf(np.diagonal(np.asarray(self.covariance)))
         return tuple(name for name, lost in zip(self.names, infinite, strict=True) if lost)
 
-    @standard_numerics
+    @host.host_or_compiled()
     def standard_errors(self) -> dict[str, Array]:
         """The root of each free parameter's bound, by name. Complex ones hold both parts."""
-        return Chart(self._subject, self._known).split(jnp.sqrt(jnp.diagonal(self.covariance)))
+        return Chart(self._subject, self._known).split(self.covariance.diagonal() ** 0.5)
 
     @standard_numerics
     def variance_of(self, function: Callable[[Any], PyTree]) -> PyTree:
@@ -187,75 +82,64 @@ class CramerRaoBound(Pytree):
             >>> print(f"{bound:.3f}")
             0.200
         """
-        return self._propagated(function, self._variance_along)
+        return self._variances(*Chart(self._subject, self._known).gradients(function))
+
+    @host.host_or_compiled()
+    def _variances(self, values: PyTree, gradients: PyTree) -> PyTree:
+        return jax.tree.map(lambda v, g: from_real(self._variance_along(g), v), values, gradients)
 
     def _variance_along(self, gradient: Float[Array, "*shape p"]) -> Float[Array, "*shape"]:
-        variance = jnp.einsum("...p,pq,...q->...", gradient, self._finite_part, gradient)
-        return jnp.where(_sees(gradient @ self._moves, self._blind), jnp.inf, variance)
-
-    def _propagated(
-        self, function: Callable[[Any], PyTree], measure: Callable[[Array], Array]
-    ) -> PyTree:
-        """`measure` of the gradient of each entry of `function(model)`."""
-        chart = Chart(self._subject, self._known)
-
-        def outputs(vector: Array) -> PyTree:
-            subject = chart.subject_at(vector)
-            return function(subject.model if isinstance(subject, Scene) else subject)
-
-        gradients = jax.jacfwd(lambda v: jax.tree.map(as_real, outputs(v)))(chart.vector)
-        return jax.tree.map(
-            lambda value, gradient: from_real(measure(gradient), value),
-            outputs(chart.vector),
-            gradients,
-        )
+        xp = host.namespace(gradient, self._moves)
+        variance = xp.sum(gradient @ self._finite_part * gradient, axis=-1)
+        return xp.where(_sees(gradient @ self._moves, self._blind), xp.inf, variance)
 
 
 def _sees(gradients: Float[Array, "*shape moves"], blind: Array) -> Bool[Array, "*shape"]:
     """Whether each gradient has a part along the moves that the data cannot see."""
-    largest = jnp.max(jnp.abs(gradients), axis=-1, keepdims=True, initial=0)
-    unit = gradients / jnp.where(largest == 0, 1, largest)
-    return jnp.sum((unit @ blind) ** 2, axis=-1) > 100 * epsilon()
+    xp = host.namespace(gradients, blind)
+    largest = xp.max(abs(gradients), axis=-1, keepdims=True, initial=0)
+    unit = gradients / xp.where(largest == 0, 1, largest)
+    return xp.sum((unit @ blind) ** 2, axis=-1) > 100 * epsilon()
 
 
+@host.host_or_compiled("known")
 def invert(
-    chart: Chart,
-    known: tuple[str, ...],
-    fisher: Float[Array, "p p"],
+    subject: Any,
+    snapshots: Float[Array, ""],
+    information: Float[Array, "p p"],
     condition: Float[Array, ""],
-    units: Float[Array, " p"] | None = None,
+    units: Float[Array, " p"],
+    *,
+    known: tuple[str, ...],
 ) -> CramerRaoBound:
-    """The bound, from information about the parameters each divided by its entry of `units`."""
-    units = jnp.ones_like(chart.vector) if units is None else units
-    moves = jax.lax.stop_gradient(block_diag(*map(_tangents, chart.free)))
-    sized = jnp.concatenate(
-        [jnp.full(as_real(p.value).size, p.domain is Domain.POSITIVE) for p in chart.free]
-    )
-    moves = jnp.where((sized & (chart.vector > 0))[:, None], moves / units[:, None], moves)
+    """The bound, from a snapshot's information about the parameters each divided by its unit."""
+    chart, fisher, xp = Chart(subject, known), snapshots * information, host.namespace(information)
+    moves = host.constant(chart.tangents())
+    sized = chart.where(lambda item: item.domain is Domain.POSITIVE) & (chart.vector > 0)
+    moves = xp.where(sized[:, None], moves / units[:, None], moves)
     reduced = moves.T @ fisher @ moves
-    diagonal = jax.lax.stop_gradient(jnp.diagonal(reduced))
+    diagonal = host.constant(reduced.diagonal())
     # A derivative that is pure rounding must not be scaled up into information.
-    floor = jnp.maximum((30 * epsilon()) ** 2 * jnp.max(diagonal), jnp.finfo(fisher.dtype).tiny)
-    silent = diagonal <= floor
-    scale = jax.lax.rsqrt(jnp.where(silent, jnp.maximum(jnp.max(diagonal), floor), diagonal))
+    floor = xp.maximum((30 * epsilon()) ** 2 * diagonal.max(), np.finfo(real_dtype()).tiny)
+    scale = xp.where(diagonal <= floor, xp.maximum(diagonal.max(), floor), diagonal) ** -0.5
     moves, reduced = moves * scale, reduced * scale * scale[:, None]
-    values, vectors = eigh(jax.lax.stop_gradient(reduced))
+    values, vectors = host.eigh(host.constant(reduced))
     null = values <= max(100 * epsilon(), 1e-12)
     blind = (vectors * null) @ vectors.T
     # Adding and removing the projector gives the pseudo-inverse, with an ordinary derivative.
-    whitening = whitener(reduced + blind)
+    whitening = host.whitener(reduced + blind)
     inverse = whitening.T @ whitening - blind
-    moves *= units[:, None]
-    finite_part = nan_unless(jnp.isfinite(fisher).all(), moves @ inverse @ moves.T)
-    smallest = jnp.min(jnp.where(null, 1.0, values))
-    rounding = epsilon() * (condition / jnp.sqrt(smallest) + 10 / smallest)
+    moves = moves * units[:, None]
+    finite_part = moves @ inverse @ moves.T * xp.where(xp.isfinite(fisher).all(), 1, xp.nan)
+    smallest = xp.min(xp.where(null, 1.0, values))
+    rounding = epsilon() * (condition / xp.sqrt(smallest) + 10 / smallest)
 
     lost = _sees(moves, blind)
-    variances = jnp.where(lost, jnp.inf, jnp.maximum(jnp.diagonal(finite_part), 0))
-    covariance = jnp.where(lost[:, None] | lost, jnp.nan, finite_part)
-    covariance = jnp.where(jnp.eye(len(lost), dtype=bool), variances[:, None], covariance)
-    zeros = {item.name: jnp.zeros_like(item.value) for item in chart.listed}
-    tree = rebuild(chart.subject, chart.listed, zeros | chart.split(variances))
+    variances = xp.where(lost, xp.inf, xp.maximum(finite_part.diagonal(), 0))
+    covariance = xp.where(lost[:, None] | lost, xp.nan, finite_part)
+    covariance = xp.where(xp.eye(len(lost), dtype=bool), variances[:, None], covariance)
+    zeros = {item.name: xp.zeros(item.value.shape, item.value.dtype) for item in chart.listed}
+    tree = rebuild(subject, chart.listed, zeros | chart.split(variances))
     is_scene = isinstance(tree, Scene)
     return CramerRaoBound(
         fisher=fisher / units / units[:, None],
@@ -264,7 +148,7 @@ def invert(
         power_variance=tree.power if is_scene else None,
         noise_variance=tree.noise if is_scene else None,
         rounding_error=rounding,
-        _subject=chart.subject,
+        _subject=subject,
         _finite_part=finite_part,
         _root=(moves - moves @ blind) @ whitening.T,
         _moves=moves,

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import optax
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Shaped
@@ -202,11 +202,13 @@ def _as_mixture(guess: Guess, beams: Beams, data: Observations) -> FitResult:
     if guess.diffuse:
         parts, powers = [*parts, Isotropic()], [*powers, guess.diffuse]
     unit = float(data.scale) ** 2
+    values = float(data.snapshots) * data.sensors.alive().sum()
+    status = Status.COLLAPSED if sum(powers) < COLLAPSED_BELOW else guess.fit._status
     return guess.fit._replace(
         model=_tidied(Mixture(parts, np.array(powers)), beams),
         power=checks.on_device(np.array(sum(powers) * unit)),
         noise=checks.on_device(np.array(guess.noise * unit)),
-        log_likelihood=data.log_likelihood(jnp.nanmin(guess.fit.losses)),
-        _status=jnp.where(sum(powers) < COLLAPSED_BELOW, int(Status.COLLAPSED), guess.fit._status),
+        log_likelihood=checks.on_device(np.array(guess.log_likelihood - values * np.log(unit))),
+        _status=jax.device_put(np.int32(status)),
         _fixed=(),
     )

@@ -15,10 +15,13 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxfade.core import checks
 from jaxfade.core.linalg import unbatched_on_cpu
 from jaxfade.core.numerics import Function, compiled, epsilon
+from jaxfade.inference.line_search import Point, line_search
 
 MAX_STEPS = 10**6
 # Steps without progress after which a line search is taken to have reached rounding.
 _PATIENCE = 4
+# Between these two stages comes the one that probes what is left to gain.
+_SEARCHING, _DONE = 0, 2
 
 
 class Status(enum.IntEnum):
@@ -101,19 +104,15 @@ class Minimum(NamedTuple):
     status: Int[Array, ""]
 
 
-class _Point(NamedTuple):
-    x: Array
-    loss: Array
-    gradient: Array
-
-
 class _Carry(NamedTuple):
-    point: _Point
-    best: _Point
+    point: Point
+    move: Array
+    best: Point
     state: Any
     losses: Array
     steps: Array
     idle: Array
+    stage: Array
 
 
 def _thresholds() -> tuple[float, float]:
@@ -134,45 +133,58 @@ def minimise(
         value = loss(start)
         status = jnp.where(jnp.isfinite(value), Status.CONVERGED, Status.NOT_FINITE)
         return Minimum(start, value, jnp.full(search.max_steps + 1, value), jnp.asarray(0), status)
-    evaluate = jax.jit(jax.value_and_grad(objective))
-    default = optax.lbfgs(memory_size=20)
+    default = optax.chain(optax.scale_by_lbfgs(memory_size=20), optax.scale(-1))
     optimizer = optax.with_extra_args_support(search.optimizer or default)
-    state = optimizer.init(x)
-    searches = all(optax.tree.get(state, name) is not None for name in ("value", "grad"))
+    state, is_default = optimizer.init(x), search.optimizer is None
+    searches = is_default or all(optax.tree.get(state, n) is not None for n in ("value", "grad"))
     flat, negligible = _thresholds()
     flat, negligible = max(flat, search.flat), max(negligible, search.flat)
 
-    def keep_going(carry: _Carry) -> Array:
-        sloped = jnp.max(jnp.abs(carry.point.gradient)) > flat
-        moving = carry.idle < (_PATIENCE if searches else search.max_steps)
-        return sloped & moving & jnp.isfinite(carry.point.loss) & (carry.steps < search.max_steps)
+    def evaluate(x: Array) -> Point:
+        value, gradient = jax.value_and_grad(objective)(x)
+        return Point(x, value.astype(x.dtype), gradient)
 
+    # The start, each step and the last probe share one evaluation, as XLA compiles every copy.
     def step(carry: _Carry) -> _Carry:
-        x, value, gradient = carry.point
-        updates, state = optimizer.update(
-            gradient, carry.state, x, value=value, grad=gradient, value_fn=objective
-        )
-        x = optax.apply_updates(x, updates)
-        # Our line search has evaluated this point. A user's chain may have moved on from there.
-        reached = (optax.tree.get(state, name) for name in ("value", "grad"))
-        point = _Point(x, *(reached if search.optimizer is None else evaluate(x)))
+        first, searching = carry.steps < 0, carry.stage == _SEARCHING
+        if is_default:
+            point = line_search(evaluate, carry.point, carry.move, whole=first | ~searching)
+        else:
+            point = evaluate(carry.point.x + carry.move)
         rounding = max(2 * epsilon(), 1e-13) * jnp.maximum(1, jnp.abs(carry.best.loss))
         better = (point.loss <= carry.best.loss + rounding) & jnp.isfinite(point.gradient).all()
-        best = jax.tree.map(functools.partial(jnp.where, better), point, carry.best)
-        idle = jnp.where(point.loss < carry.best.loss - rounding - least_gain, 0, carry.idle + 1)
-        steps = carry.steps + 1
-        return _Carry(point, best, state, carry.losses.at[steps].set(point.loss), steps, idle)
+        best = optax.tree.where(first | (searching & better), point, carry.best)
+        gained = first | (point.loss < carry.best.loss - rounding - least_gain)
+        idle, steps = jnp.where(gained, 0, carry.idle + 1), carry.steps + searching
+        sloped = jnp.max(jnp.abs(point.gradient)) > flat
+        moving = idle < (_PATIENCE if searches else search.max_steps)
+        going = searching & sloped & moving & jnp.isfinite(point.loss) & (steps < search.max_steps)
+        x, value, gradient = point
+        move, state = optimizer.update(
+            gradient, carry.state, x, value=value, grad=gradient, value_fn=objective
+        )
+        # Gradients have no natural scale, so ask what is left to gain: if the slope has turned
+        # where a straight descent would have gained twice the negligible amount, less remains.
+        steepness = jnp.maximum(jnp.linalg.norm(best.gradient), 2 * negligible)
+        probe = best.x - 2 * negligible * best.gradient / steepness**2
+        return _Carry(
+            point._replace(x=jnp.where(going, x, probe)),
+            jnp.where(going, move, 0).astype(x.dtype),
+            best,
+            state,
+            carry.losses.at[carry.steps + 1].set(value, mode="drop"),
+            steps,
+            idle,
+            carry.stage + ~going,
+        )
 
-    first, zero = _Point(x, *evaluate(x)), jnp.zeros((), jnp.int32)
-    losses = jnp.full(search.max_steps + 1, first.loss)
-    end = jax.lax.while_loop(keep_going, step, _Carry(first, first, state, losses, zero, zero))
-
-    # Gradients have no natural scale, so ask what is left to gain: if the slope has turned where
-    # a straight descent would have gained twice the negligible amount, less than that remains.
+    zero, origin = jnp.zeros((), jnp.int32), Point(x, jnp.zeros((), x.dtype), jnp.zeros_like(x))
+    losses = jnp.zeros(search.max_steps + 1, x.dtype)
+    begin = _Carry(origin, origin.gradient, origin, state, losses, zero - 1, zero, zero)
+    end = jax.lax.while_loop(lambda carry: carry.stage != _DONE, step, begin)
     x, value, gradient = end.best
     steepness = jnp.linalg.norm(gradient)
-    ahead = evaluate(x - 2 * negligible * gradient / jnp.maximum(steepness, 2 * negligible) ** 2)[1]
-    settled = (steepness <= 2 * negligible) | (jnp.vdot(ahead, gradient) <= 0)
+    settled = (steepness <= 2 * negligible) | (jnp.vdot(end.point.gradient, gradient) <= 0)
     stopped = jnp.where(end.steps == search.max_steps, Status.OUT_OF_STEPS, Status.STALLED)
     finished = settled & ((end.steps < search.max_steps) | (not searches))
     status = jnp.where(finished, Status.CONVERGED, stopped)

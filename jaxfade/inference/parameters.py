@@ -7,11 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfade.core import checks
 from jaxfade.core.numerics import normalised, standard_numerics
 from jaxfade.core.pytree import Domain, Pytree, leaf
+from jaxfade.inference.host import namespace
 
 Names = str | Sequence[str]
 # Where the search starts for a positive parameter given as exactly 0, which has no logarithm.
@@ -93,12 +95,18 @@ def parameters(tree: Any, held: Sequence[str] = (), strict: bool = True) -> list
 
 def as_real(value: Array) -> Float[Array, "..."]:
     """A complex array with a last axis for (Re, Im); a real one as it is."""
-    return jnp.stack([value.real, value.imag], axis=-1) if jnp.iscomplexobj(value) else value
+    if not jnp.iscomplexobj(value):
+        return value
+    return namespace(value).stack([value.real, value.imag], axis=-1)
 
 
 def from_real(real: Float[Array, "..."], like: Array) -> Array:
     """The inverse of `as_real`."""
-    return jax.lax.complex(real[..., 0], real[..., 1]) if jnp.iscomplexobj(like) else real
+    if not jnp.iscomplexobj(like):
+        return real
+    if namespace(real) is np:
+        return np.ascontiguousarray(real, float).view(complex)[..., 0]  # type: ignore[return-value]
+    return jax.lax.complex(real[..., 0], real[..., 1])
 
 
 def rebuild(tree: Any, listed: Sequence[Parameter], values: dict[str, Array]) -> Any:

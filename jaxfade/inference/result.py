@@ -178,6 +178,8 @@ class FitResult(Outcome):
         if "gains" in errors:
             scale = math.sqrt(len(errors["gains"]))
             errors["gains"] = self._evidence.sensors.at_every_antenna(scale * errors["gains"])
+        if "phase" in errors and self._evidence.sensors.drifting:
+            del errors["phase"]
         return errors
 
     @standard_numerics
@@ -187,7 +189,7 @@ class FitResult(Outcome):
         It is infinite where the function depends on something that the data cannot identify.
         """
         checks.instance("function", function, Callable, "a function of the model")
-        return self._errors().of(function)
+        return self._errors().of(function)[1]
 
     def _reported(self) -> Self:
         result = super()._reported()

@@ -3,23 +3,23 @@
 import math
 from collections.abc import Iterator
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jaxtyping import Array, Bool, Float
 
 from jaxfade.core import checks
-from jaxfade.core.linalg import whitener
-from jaxfade.core.numerics import compiled
 from jaxfade.fields.wold import WoldField
 from jaxfade.inference.array_data import Snapshots
-from jaxfade.inference.bounds import bound_for, power_unit
+from jaxfade.inference.bounds import bound_for
 from jaxfade.inference.dependence import repeat_findings
-from jaxfade.inference.errors import MAX_GROUPS, Errors, scatter_of
+from jaxfade.inference.errors import Errors
 from jaxfade.inference.findings import Finding
 from jaxfade.inference.fisher import CramerRaoBound
+from jaxfade.inference.host import fetched, whitener
+from jaxfade.inference.information import unit_moments
+from jaxfade.inference.jackknife import scatter_of
 from jaxfade.inference.parameters import parameters
+from jaxfade.inference.scores import MAX_GROUPS
 
 # With fewer realisations than this, the errors rest on the innovations at single points.
 _MANY = 12
@@ -28,26 +28,6 @@ _SIGMAS = 5.5
 _NEAR = 2
 _LEAST_VARIANCE = 1e-5
 _BLOCK_ROWS = 64
-
-
-def _by_innovation(field: WoldField, rows: Array) -> tuple[Array, Array]:
-    whitening = whitener(field.stacked_covariance())
-    innovations = (rows - field.stacked_mean()) @ whitening.T
-    return innovations**2 / 2 - jnp.log(jnp.diagonal(whitening)), innovations[..., None]
-
-
-def _by_realisation(field: WoldField, rows: Array) -> tuple[Array, Array]:
-    terms, innovations = _by_innovation(field, rows)
-    return terms.sum(axis=-1, keepdims=True), jnp.swapaxes(innovations, 1, 2)
-
-
-@compiled()
-def _whitened(field: WoldField, rows: Array) -> tuple[Array, Array, Array]:
-    """The whitener and the innovations, and the power that is their unit."""
-    unit = power_unit(field)
-    field = field._in_units_of(unit)
-    whitening = whitener(field.stacked_covariance())
-    return whitening, (rows / jnp.sqrt(unit) - field.stacked_mean()) @ whitening.T, unit
 
 
 def _power_spectrum(
@@ -130,12 +110,12 @@ class WoldData(Snapshots):
     def errors(self, bound: CramerRaoBound) -> Errors:
         count, points = len(self.rows), self.rows.shape[1] // 2
         labels, repeats = self.labels_and_repeats()
-        terms, labels = _by_realisation, labels[:, None]
+        labels = labels[:, None]
         if count < _MANY:
             # A point's two parts, in all realisations, make one group.
             places = np.arange(points, dtype=np.int32) // (points // MAX_GROUPS + 1)
-            terms, labels = _by_innovation, np.tile(places, (count, 2))
-        scatter = scatter_of(jax.tree_util.Partial(terms), bound, self.rows, labels, False)
+            labels = np.tile(places, (count, 2))
+        scatter = scatter_of(bound, None, self.rows, labels)
         return Errors(bound=bound, scatter=scatter, repeats=repeats)
 
     def effective_snapshots(self, subject: WoldField) -> float:
@@ -146,9 +126,9 @@ class WoldData(Snapshots):
     ) -> list[Finding]:
         found = repeat_findings(self.grouping)
         if at_optimum:
-            whitening, innovations, unit = (
-                np.asarray(x, float) for x in _whitened(subject, self.rows)
-            )
+            mean, covariance, unit = fetched(unit_moments(subject, None))
+            whitening = whitener(covariance)
+            innovations = (fetched(self.rows) / np.sqrt(unit) - mean) @ whitening.T
             looks, mask = self.effective_snapshots(subject), subject.mask
             found += _of_spectrum(whitening, innovations, mask, looks)
             found += [

@@ -8,7 +8,8 @@ import pytest
 import jaxfade as jf
 from benchmarks import efficiency, francos
 from benchmarks.francos import SHAPE, column
-from jaxfade.inference import fisher
+from benchmarks.scenes import complex_normal
+from jaxfade.inference import information
 from tests import helpers
 from tests.helpers import assert_gradient, close, pair_differences, unit
 
@@ -135,9 +136,9 @@ def test_the_cone_round_a_line_is_named(azimuth):
 
 @pytest.mark.parametrize("length", [4, 30, 37])
 def test_inner_products_taken_in_blocks_miss_no_entry(length, monkeypatch):
-    monkeypatch.setattr(fisher, "_GRAM_VALUES", 30)
-    rows = np.asarray(jax.random.normal(helpers.key(), (3, length), jnp.complex64))
-    close(fisher.gram(jnp.asarray(rows)), (rows @ rows.conj().T).real, atol=1e-4)
+    monkeypatch.setattr(information, "_GRAM_VALUES", 30)
+    rows = complex_normal(np.random.default_rng(0), (3, length))
+    close(jax.jit(information.gram)(rows), (rows @ rows.conj().T).real, atol=1e-4)
 
 
 def test_a_singular_covariance_gets_a_message():
@@ -169,6 +170,7 @@ def test_in_float32_a_bound_is_right_or_warns():
 
 @pytest.mark.parametrize("study", efficiency.STUDIES)
 def test_fits_are_efficient(study):
-    trials = 100
-    for ratio in study(trials).values():
-        assert abs(np.log(ratio)) < helpers.sigmas(6) * np.sqrt(2 / trials)
+    # With this much data a fit is the efficient estimate, but for terms of order 1 / snapshots.
+    for found in study(trials=30, times=64).values():
+        assert found.distance < 0.05
+        assert abs(found.ratio - 1) < helpers.sigmas(4) * found.error < 0.07

@@ -19,6 +19,7 @@ from jaxfade.inference.cluster_search import ClusterSearch, Guess
 from jaxfade.inference.dependence import find_groups, look_independent
 from jaxfade.inference.fit_samples import fit_observations
 from jaxfade.inference.minimise import Status, minimise, search_settings
+from jaxfade.inference.observations import reduced
 from tests.helpers import close, key, sigmas
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -194,41 +195,69 @@ def test_a_wold_field_that_lacks_a_part():
     # The variance of a mean of squares is known for any distribution.
     heavy = noise * np.where((n + m) % 6, 0.2, 1)
     error = codes(jf.fit_wold, field, heavy)[0].standard_errors()[name]
-    close(error, np.std(heavy.real**2) / np.sqrt(120), rtol=0.15)
+    squares = (heavy.real**2).ravel()
+    student = scipy.stats.t.ppf(0.975, 2 * 120 / scipy.stats.kurtosis(squares, fisher=False))
+    close(error, scipy.stats.sem(squares) * student / 1.96, rtol=0.05)
+
+
+@pytest.mark.parametrize("count", [1, 10])
+def test_noisy_correlations_of_the_right_model_are_not_called_a_misfit(count):
+    rng, start = np.random.default_rng(0), jf.Exponential(3.0)
+    lags = np.linspace(0, 40, 30)[:, None]
+    root = np.linalg.cholesky(np.exp(-abs(lags - lags.T) / 4))
+    for maps in rng.standard_normal((25, count, 30)) @ root.T:
+        values = [np.mean(maps[:, lag:] * maps[:, : 30 - lag]) for lag in range(30)]
+        with warnings.catch_warnings(action="ignore"):
+            result = jf.fit_correlation(start, lags, values, weights=np.arange(30, 0, -1))
+        assert not {"unexplained_power", "nonzero_mean"} & {f.code for f in result.findings}
 
 
 def test_an_optimiser_that_moves_on_from_its_line_search_reports_its_true_loss():
     def loss(x):
-        return 1 + jnp.sum(np.array([1.0, 3.0, 10.0]) * (x - 1) ** 2) / 2
+        return 1 + (np.array([1.0, 3.0, 10.0]) * (x - 1) ** 2).sum() / 2
 
     clipped = optax.chain(optax.lbfgs(), optax.clip(0.05))
     found = jax.jit(lambda x: minimise(loss, x, search_settings(clipped, None)))(np.zeros(3))
+    found = jax.device_get(found)
     assert found.status == Status.CONVERGED
     close([found.loss, loss(found.params)], 1, atol=1e-8)
+
+
+def test_the_search_follows_a_curved_valley_and_backs_away_from_nan():
+    def loss(x):
+        valley = 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        return jnp.where(x[1] > 1.2, jnp.nan, valley)
+
+    search = jax.jit(lambda x: minimise(loss, x, search_settings(None, 100)))
+    found, lost = jax.device_get([search(np.array([-1.2, y])) for y in (1.0, 2.0)])
+    assert (found.status, lost.status) == (Status.CONVERGED, Status.NOT_FINITE)
+    close(found.params, 1, atol=1e-7)
+    close(found.losses[0], 24.2, rtol=1e-12)
+    assert (np.diff(found.losses) < 1e-12).all()
 
 
 def test_every_fit_with_its_errors_lowers_for_cuda():
     def fits(samples):
         sight = jf.RicianModel(cluster(), [0, 0, 1], 1.0)
-        measured = jf.empirical_correlation(samples, LINE)
         field = jf.WoldField((4, 2), [jf.MovingAverage({}, 1.0, 1.0)])
+        measured = jf.empirical_correlation(samples, LINE)
         return (
             jf.fit_samples(
                 sight, LINE, samples, fit_gains=True, equal_power=True
             ).standard_errors(),
-            jf.fit_wold(field, samples[0].reshape(4, 2)).model,
+            jf.fit_wold(field, samples[0].reshape(4, 2)).standard_errors(),
             jf.fit_correlation(cluster(), *measured, optimizer=optax.adam(0.1)).model,
         )
 
+    # `fit_clusters` searches on the host, and this is what it runs on the device.
     def trial_fit(scene, data):
-        return fit_observations(scene, data, ("power",), search_settings(None, None), 0).model
+        search = search_settings(None, None)
+        seen = reduced(data.sensors, data.matrix, data.count, False, False)
+        return fit_observations(scene, seen, ("power",), search, 0).model
 
     with jax.enable_x64(False):
-        samples = np.ones((20, 8), np.complex64)
-        assert "stablehlo.while" in lowered_for_cuda(fits, samples)
-        # The search of `fit_clusters` is on the host, and this is what it runs on the device.
-        seen = array_data(cluster(), LINE, samples, None, None, None, None, False).observations()
-        search = ClusterSearch(seen, np.pad(LINE.positions(), [(0, 0), (0, 2)]), 2, None, 1, None)
-        assert "stablehlo.while" in lowered_for_cuda(
-            trial_fit, search._scene(Guess([], 0, 1)), seen
-        )
+        assert "stablehlo.while" in lowered_for_cuda(fits, np.ones((20, 8), np.complex64))
+        data = array_data(cluster(), LINE, None, np.eye(8) + 0j, 20, None, None, False)
+        points = np.pad(LINE.positions(), [(0, 0), (0, 2)])
+        scene = ClusterSearch(data.observations(), points, 2, None, 1, None)._scene(Guess([], 0, 1))
+        assert "stablehlo.while" in lowered_for_cuda(trial_fit, scene, data)

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +22,7 @@ def data(count=400, seed=0, model=None):
 
 def assert_recovers(result, truth):
     errors = result.bound().standard_errors()
+    errors, result, truth = jax.device_get((errors, result, truth))
     assert result.converged
     for name, error in errors.items():
         fitted = getattr(result if name in ("power", "noise") else result.model, name)
@@ -53,7 +55,7 @@ def test_any_scale_gives_the_same_model_without_recompiling():
     close(raw.standard_errors()["noise"], 1e-12 * result.bound().noise_variance ** 0.5, rtol=5e-3)
     direct = jf.log_likelihood(raw.model, SMALL, samples, power=raw.power, noise=raw.noise)
     close(raw.log_likelihood, direct, rtol=1e-6)
-    assert result.losses.shape == (result.steps + 1,)
+    chex.assert_shape(result.losses, (int(result.steps) + 1,))
 
 
 def test_broadside_and_noise_free_data_are_no_trouble():
@@ -110,9 +112,9 @@ def test_many_users_in_one_call():
         likely = jf.fit_samples(start, SMALL, samples)
         return likely, jf.fit_correlation(start, *measured, weights=measured.pairs)
 
-    for result in jax.jit(jax.vmap(both))(samples):
+    for result in jax.device_get(jax.jit(jax.vmap(both))(samples)):
         assert result.converged.all()
-        close(jf.angles(result.model.direction)[0], zeniths, atol=0.06)
+        close(np.arccos(result.model.direction[:, 2]), zeniths, atol=0.06)
 
 
 def test_fit_correlation_on_a_large_grid_closes_the_loop():
@@ -165,8 +167,10 @@ def test_the_unconstrained_map_round_trips_and_stays_in_its_domain():
     model = jf.Mixture([cluster(0.0), jf.Patterned(jf.VonMises(1, 2), jf.Tr38901Pattern())], [1, 3])
     params, constrain = jf.unconstrain(model, fixed="components[1].factor.azimuth")
     assert len(params) == 4
-    jax.tree.map(lambda a, b: close(a, b, 1e-6, 1e-6), constrain(params), model)
-    moved = constrain({name: value - 7 * jnp.cos(value) for name, value in params.items()})
+    chex.assert_trees_all_close(constrain(params), model, atol=1e-6, rtol=1e-6)
+    moved = constrain(
+        {name: np.asarray(value) - 7 * np.cos(value) for name, value in params.items()}
+    )
     close([moved.weights.sum(), jnp.linalg.norm(moved.components[0].direction)], 1, atol=1e-6)
     assert min(moved.weights.min(), moved.components[1].factor.concentration) > 0
 
