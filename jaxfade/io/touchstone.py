@@ -1,6 +1,7 @@
 """Measured or simulated arrays, from Touchstone files."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Complex
@@ -14,8 +15,9 @@ from jaxfade.io.extras import require
 def load_touchstone(path: PathLike, *, frequency: float | None = None) -> Complex[Array, "n n"]:
     """An array's impedance matrix in ohms, for `coupling_matrix` or `matching_matrix`.
 
-    It needs scikit-rf, and reads what that does: Touchstone 1 and 2, with any reference impedances.
-    Port k of the file must be element k - 1 of the array. No code is ever run from the file.
+    It needs scikit-rf, and reads Touchstone 1 and 2 with any reference impedances. Mixed-mode
+    ports are refused, as are Y, G and H in version 1. Port k of the file must be element k - 1 of
+    the array. No code is ever run from the file.
 
     Args:
         path: A file such as "array.s4p".
@@ -38,6 +40,7 @@ def load_touchstone(path: PathLike, *, frequency: float | None = None) -> Comple
         if not len(frequencies):
             raise ValueError("it holds no data")
         checks.finite("its data", matrices)
+        _refuse_misread(file)
     except (ValueError, IndexError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"cannot read {path} as a Touchstone file: {error}") from None
     weights = _weights(frequencies, frequency)
@@ -50,6 +53,15 @@ def load_touchstone(path: PathLike, *, frequency: float | None = None) -> Comple
     references = weights @ np.broadcast_to(file.z0, matrices.shape[:2])
     impedance = skrf.network.s2z(s_parameters[None], references[None], file.s_def or "power")
     return checks.on_device(impedance[0])
+
+
+def _refuse_misread(file: Any) -> None:
+    """scikit-rf scales every parameter of a version 1 file as if it were an impedance."""
+    kind = file.parameter.upper()
+    if file.version == "1.0" and kind in "YGH" and np.any(file.z0 != 1):
+        raise ValueError(f"version 1's {kind}-parameters are not supported; export S or Z")
+    if np.any(np.asarray(getattr(file, "port_modes", "S")) != "S"):
+        raise ValueError("its ports are mixed-mode; export one single-ended port an element")
 
 
 def _weights(frequencies: np.ndarray, wanted: float | None) -> np.ndarray:
