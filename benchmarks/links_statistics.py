@@ -63,7 +63,7 @@ def along_one_track(wavelengths=1000, tracks=8):
     ideal = scipy.special.j0(2 * np.pi * np.arange(most) / 4)
     ring, one = jf.Isotropic2D(), [[0.0]]
     profiles = {"one cluster": [jf.Cluster(ring, ring)], "TDL-A": jf.tdl("A", delay_spread=1e-7)}
-    for title, waves in (("TDL-A", None), ("one cluster", None), ("one cluster", 8192)):
+    for title, waves in (("TDL-A", 128), ("one cluster", 256), ("one cluster", 8192)):
         motion = {"times": times, "carrier": links.CARRIER, "receive_velocity": [links.SPEED, 0, 0]}
         link = jf.Channel(one, one, profiles[title], waves=waves, **motion)
         h = np.asarray(link.sample(jax.random.key(0), tracks))[..., 0, 0]
@@ -72,7 +72,7 @@ def along_one_track(wavelengths=1000, tracks=8):
         errors = abs(measured / measured[:, :1] - ideal)
         figures = abs(measured[:, 0] - 1), errors, errors.max(axis=1)
         cells = (f"{np.sqrt(np.mean(values**2)):.3f}" for values in figures)
-        harness.row(title, waves or "default", *cells)
+        harness.row(title, waves, *cells)
 
 
 def lattice_bias(count=4000):

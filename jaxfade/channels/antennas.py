@@ -47,7 +47,8 @@ class Antennas(Geometry):
         rotation_deg: The three angles of `rotation` in degrees.
         max_lag: With a pattern, the longest traced lag that `correlation_matrix`, `fading` and
             fits resolve; longer ones give NaN. By default 16 wavelengths, or the array's size.
-        max_concentration: Likewise the narrowest traced cluster. By default 256.
+        max_concentration: Likewise the narrowest traced cluster, by default 256, and the largest
+            traced exponent of a `CosinePattern`, by default 64.
 
     Examples:
         >>> jf.Antennas([[0, 0, 0], [0, 0.5, 0]], slants_deg=[0, 90]).size
@@ -167,6 +168,13 @@ class Antennas(Geometry):
     def _is_plain(self) -> bool:
         """Whether every element is vertical and omnidirectional. There may still be coupling."""
         return self.pattern is None and self.slants is None and self.rotation is None
+
+    @property
+    def _max_exponent(self) -> float:
+        """The narrowest `CosinePattern` to resolve, which nearby and traced values share."""
+        assert self.pattern is not None
+        needed = 2.0 ** math.ceil(math.log2(self.pattern._sharpness()))
+        return max(needed, self.max_concentration or 0.0)
 
     def _places(self) -> Float[Array, "n 3"]:
         """Where each element is, after the rotation."""

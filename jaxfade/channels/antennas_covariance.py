@@ -5,16 +5,16 @@ their slants, and one scalar integral serves them all. Unlike dipoles need the v
 """
 
 import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxfade.channels import elements
 from jaxfade.channels.elements import Dipole
+from jaxfade.channels.kernels import summed
+from jaxfade.channels.lattice import listed
 from jaxfade.channels.near_field import Scatterers
 from jaxfade.core import checks
 from jaxfade.core.model import Model, PairLags, pair_lags, rounded_reach
@@ -58,25 +58,27 @@ class Nodes(NamedTuple):
     max_exponent: float
 
     @classmethod
-    def sized_for(cls, antennas: "Antennas", factors: list[Any], reach: float) -> Self:
-        pattern: Any = antennas.pattern
-        asked = antennas.max_concentration
-        sharpest = max(resolution(part, asked, DEFAULT_MAX_CONCENTRATION) for part in factors)
-        exponent = pattern._sharpness()
-        if isinstance(pattern, CosinePattern):
-            exponent = max(2.0 ** math.ceil(math.log2(exponent)), asked or 0.0)
-        covers = any(part._covers_sphere for part in factors)
+    def sized_for(
+        cls, pattern: Any, exponent: float, sharpest: float, covers: bool, reach: float
+    ) -> Self:
         tolerance = max(10 * epsilon(), 1e-12)
         rule = SphereRule.sized_for(reach, reach, sharpest + exponent, tolerance, covers)
         degree, ring_order = 2 * rule.rows, rule.ring_order
         if not isinstance(pattern, Dipole):
             degree = max(degree, _KINK_DEGREE * covers)
             ring_order = max(ring_order, _KINK_RING_ORDER)
-        advice = "use a smaller array or broader clusters"
+        advice = "use a smaller array, a shorter track or broader clusters"
         checks.within_limit("the quadrature's waves", degree**2, MAX_WAVES, advice)
         return cls(degree, ring_order, reach, sharpest, exponent)
 
-    def rule(self, pole: Float[Array, "3"]) -> Rule:
+    def rule(self, antennas: "Antennas") -> Rule:
+        """In the global frame, with its pole on the pattern's axis."""
+        pattern, pole = antennas.pattern, jnp.array([0.0, 0.0, 1.0])
+        if isinstance(pattern, CosinePattern):
+            pole = pattern.boresight
+        elif isinstance(pattern, Tr38901Pattern):
+            pole = jnp.cross(pattern.boresight, jnp.cross(pattern.up, pattern.boresight))
+        pole = antennas._turned(normalised(pole))
         nodes, weights = gauss_legendre(math.ceil(0.4 * self.degree) + 6)
         zenith = np.concatenate([nodes, 1 + nodes])[:, None] * np.pi / 2
         areas = np.tile(weights, 2)[:, None] * np.sin(zenith)
@@ -88,7 +90,8 @@ class Nodes(NamedTuple):
         # This mirror takes z to the pole or to its opposite, which has the same nodes.
         mirror = normalised(pole.at[2].add(jnp.where(pole[2] < 0, -1.0, 1.0)))
         directions = upright - 2 * (upright @ mirror)[..., None] * mirror
-        return Rule(directions, checks.on_device(areas), self.max_concentration, self.ring_order)
+        rule = Rule(directions, checks.on_device(areas), self.max_concentration, self.ring_order)
+        return rule._replace(arcs=_edge_arcs(pole)) if isinstance(pattern, CosinePattern) else rule
 
 
 class AntennaPairs(PairLags):
@@ -123,7 +126,9 @@ class AntennaPairs(PairLags):
     def _integrated(self, factor: Factor, nodes: Nodes) -> Complex[Array, "rows rows"]:
         """The integral over the elements if they are dipoles, and else over the positions."""
         local = self.antennas._replace(rotation=None)
-        directions, powers = _waves(self.antennas, factor, nodes)
+        rule = nodes.rule(self.antennas)
+        directions, powers = listed(factor._waves(rule), rule)
+        directions = self.antennas._unturned(directions)
         pattern: Any = local.pattern
         if isinstance(pattern, Dipole) and math.prod(local._layout) > 1:
             vectors: Any = local._vectors
@@ -148,7 +153,9 @@ class AntennaPairs(PairLags):
                 weights *= jnp.einsum("wgc,whc->ghw", *[vectors(directions)] * 2)
             return (weights + 0j) @ phasor(directions @ self.lags.T)
 
-        blocks = _summed(table, directions, powers, len(self.lags))[:, :, self.index]
+        blocks = summed(table, directions, powers, _BLOCK_VALUES // len(self.lags))[
+            :, :, self.index
+        ]
         return blocks.transpose(0, 2, 1, 3).reshape(len(blocks) * len(self.index), -1)
 
 
@@ -159,11 +166,18 @@ def antenna_pairs(antennas: "Antennas", model: Model) -> tuple[AntennaPairs, flo
     nodes = None
     if factors and antennas.pattern is not None:
         reach = antennas.max_lag if longest_lag is None else rounded_reach(longest_lag)
-        nodes = Nodes.sized_for(antennas, factors, reach)
+        pattern, asked = antennas.pattern, antennas.max_concentration
+        nodes = Nodes.sized_for(
+            pattern,
+            antennas._max_exponent if isinstance(pattern, CosinePattern) else pattern._sharpness(),
+            max(resolution(part, asked, DEFAULT_MAX_CONCENTRATION) for part in factors),
+            any(part._covers_sphere for part in factors),
+            reach,
+        )
     return AntennaPairs(**vars(pairs), antennas=antennas, nodes=nodes), longest_lag
 
 
-def check_waves(antennas: "Antennas", model: Model) -> list[Model]:
+def check_waves(antennas: "Antennas", model: Model) -> list[Any]:
     """Refuse a model that gives no directions, and list its plane-wave parts."""
     if model._is_stationary:
         check_factor("the model of Antennas", model)
@@ -186,26 +200,6 @@ def _parts(model: Any) -> list[tuple[Any, Model]]:
         return [(1.0, model)]
     pairs = zip(model._shares(), model.components, strict=True)
     return [(share * inner, part) for share, member in pairs for inner, part in _parts(member)]
-
-
-def _waves(
-    antennas: "Antennas", factor: Factor, nodes: Nodes
-) -> tuple[Float[Array, "waves 3"], Float[Array, " waves"]]:
-    """The factor's directions in the array's own frame, and their powers."""
-    pattern, pole = antennas.pattern, jnp.array([0.0, 0.0, 1.0])
-    if isinstance(pattern, CosinePattern):
-        pole = pattern.boresight
-    elif isinstance(pattern, Tr38901Pattern):
-        pole = jnp.cross(pattern.boresight, jnp.cross(pattern.up, pattern.boresight))
-    rule = nodes.rule(antennas._turned(normalised(pole)))
-    if isinstance(pattern, CosinePattern):
-        rule = rule._replace(arcs=_edge_arcs(antennas._turned(pole)))
-    waves = factor._waves(rule)
-    directions, powers = waves.directions, waves.powers
-    if waves.sphere is not None:
-        directions = jnp.concatenate([directions, rule.directions.reshape(-1, 3)])
-        powers = jnp.concatenate([powers, waves.sphere.ravel()])
-    return antennas._unturned(directions), powers
 
 
 def kink_error(pattern: Any) -> float:
@@ -237,25 +231,7 @@ def _by_element(
         weighted = scaled(columns, powers[:, None])
         return weighted.reshape(len(places), -1) @ adjoint(columns.reshape(len(places), -1))
 
-    return _summed(gram, directions, powers, min(len(places), 512))
-
-
-def _summed(
-    term: Callable[[Array, Array], Array], directions: Array, powers: Array, width: int
-) -> Array:
-    """The sum of `term` over blocks of waves, each of which takes `width` values."""
-    steps = min(-(-len(powers) * width // _BLOCK_VALUES), len(powers))
-    if steps == 1:
-        return term(directions, powers)
-    spare = -len(powers) % steps
-    directions = jnp.pad(directions, ((0, spare), (0, 0)), mode="edge").reshape(steps, -1, 3)
-    powers = jnp.pad(powers, (0, spare)).reshape(steps, -1)
-
-    def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + jax.checkpoint(term)(*block), None
-
-    zeros = jnp.zeros_like(term(directions[0], powers[0]))
-    return jax.lax.scan(add, zeros, (directions, powers))[0]
+    return summed(gram, directions, powers, _BLOCK_VALUES // min(len(places), 512))
 
 
 def _width(antennas: "Antennas") -> int:

@@ -1,21 +1,15 @@
-"""Checks of a link's arguments: each by itself, where units are easily wrong, and together."""
+"""Checks of each of a link's arguments by itself, where units are easily wrong."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfade.channels import moments
-from jaxfade.channels.ends import ENDS
-from jaxfade.channels.profile import is_near, rows_of
 from jaxfade.channels.sources import MAX_VALUES
 from jaxfade.core import checks
-from jaxfade.core.grid import SPEED_OF_LIGHT
 from jaxfade.core.numerics import epsilon
 from jaxfade.core.warn import UnitWarning, warn
-from jaxfade.models.integrated import DEFAULT_MAX_CONCENTRATION, DEFAULT_MAX_LAG
 
 # Few carriers are lower, but many write 3.5 or 3500 for 3.5 GHz.
 LEAST_CARRIER = 1e5
@@ -61,6 +55,13 @@ def times_of(value: Any, carrier: Array | None) -> Float[Array, " time"] | None:
     times = _vector("times", value, "np.arange(14) / 28e3")
     if carrier is None:
         raise ValueError("times needs a carrier in hertz, which sets the Doppler shifts")
+    counted = isinstance(times, np.ndarray) and np.asarray(value).dtype.kind in "iu"
+    if counted and len(times) > 2 and np.all(np.diff(times) == 1):
+        warn(
+            "times are in seconds, but these integers look like symbol numbers; multiply them by "
+            "the symbol time, or by 1.0 for whole seconds",
+            UnitWarning,
+        )
     return checks.on_device(times)
 
 
@@ -77,79 +78,11 @@ def velocity_of(name: str, value: Any) -> Float[Array, "3"] | None:
     return checks.on_device(velocity)
 
 
-def max_travel() -> float:
-    """The wavelengths from time 0 within which rounding moves an array by under 0.004."""
+def max_cycles() -> float:
+    """The phase, in cycles, up to which rounding changes it by under 0.004."""
     return 2.0**-7 / epsilon()
-
-
-def travels(link: Any, extent: Callable[[np.ndarray], Any]) -> list[float | None]:
-    """Each end's wavelengths of travel in `extent(times)` seconds; None where it is traced."""
-
-    def travel(velocity: Array | None) -> float | None:
-        if velocity is None or link.times is None:
-            return 0.0
-        known = checks.snapshot((velocity, link.carrier, link.times, link.elapsed))
-        if known is None:
-            return None
-        vector, carrier, times, elapsed = (np.asarray(value, float) for value in known)
-        seconds = extent(times + elapsed.sum())
-        return float(np.linalg.norm(vector) * carrier / SPEED_OF_LIGHT * seconds)
-
-    return [travel(link.receive_velocity), travel(link.transmit_velocity)]
-
-
-def check_travel(link: Any) -> None:
-    checks.within_limit(
-        "the wavelengths travelled from time 0",
-        max(travel or 0 for travel in travels(link, lambda times: np.abs(times).max())),
-        int(max_travel()),
-        "check that times are in seconds and count from 0, or turn on 64 bits with "
-        "jax.config.update('jax_enable_x64', True)",
-    )
 
 
 def check_size(shape: tuple[int, ...]) -> None:
     advice = "draw a slot at a time with later(), or fewer frequencies at a time"
     checks.within_limit("the values in one realisation", math.prod(shape), MAX_VALUES, advice)
-
-
-def check_together(link: Any) -> None:
-    """Refuse arguments that are each valid, but do not go with one another."""
-    if link.squint and (link.frequencies is None or link.carrier is None):
-        raise ValueError("squint needs frequencies and a carrier")
-    if link.times is not None and link.receive_velocity is link.transmit_velocity is None:
-        warn("nothing moves, so all times are alike; give a receive_velocity, even of zeros")
-    check_travel(link)
-    for name, factors, antennas, group in link._placed():
-        moves = getattr(link, f"{name}_velocity") is not None and not group.jakes
-        if factors is None and (moves or link.squint or not antennas._is_plain):
-            raise ValueError(
-                f"a cluster with {name}=None has no directions there, so it cannot go with "
-                "patterns, slants, a rotation or squint, nor with a velocity unless "
-                "jakes=True; give it a factor"
-            )
-        if is_near(factors):
-            places = antennas._places()
-            for row in range(len(group.power)):
-                rows_of(factors, row)._check_places(places)
-
-
-def traced_limits(
-    link: Any, max_lag: float | None, max_concentration: float | None
-) -> moments.Limits:
-    """The limits given, or ones that hold for this link once it is traced."""
-    if max_lag is None:
-        scales = (0.5, 1.5) if link.squint else (1.0,)
-        widest = max(moments.aperture(getattr(link, name), scales) or 0 for name in ENDS)
-        max_lag = 2.0 ** math.ceil(math.log2(max(1.25 * widest, DEFAULT_MAX_LAG)))
-    if max_concentration is None:
-        needed = [
-            moments.sharpness(factors, DEFAULT_MAX_CONCENTRATION)
-            for _, factors, antennas, _ in link._placed()
-            if moments.needs_quadrature(factors, antennas, link.squint)
-        ]
-        max_concentration = max(needed, default=DEFAULT_MAX_CONCENTRATION)
-    return moments.Limits(
-        checks.setting("max_lag", max_lag, above=0),
-        checks.setting("max_concentration", max_concentration, above=0),
-    )

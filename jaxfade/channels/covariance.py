@@ -1,21 +1,24 @@
 """The second moments of a link, cluster by cluster and end by end."""
 
 import functools
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxfade.channels import moments
+from jaxfade.channels import consistency, moments
 from jaxfade.channels.ends import ENDS, speeds, still
-from jaxfade.channels.moments import Limits, Quadrature
-from jaxfade.channels.plan import Scene
+from jaxfade.channels.moments import Quadrature
 from jaxfade.channels.profile import Cluster, is_near, stack_size, without_repeats
+from jaxfade.channels.scene import Scene, scene_of
 from jaxfade.channels.sources import MAX_VALUES
 from jaxfade.core import checks
-from jaxfade.core.numerics import compiled, phasor
+from jaxfade.core.model import MAX_DENSE_POINTS
+from jaxfade.core.numerics import adjoint, compiled, phasor
 from jaxfade.models.ring import Isotropic2D
 
 # An index array for each axis that is kept. The others are averaged over.
@@ -116,10 +119,13 @@ def _covariance(scene: Scene, first: Index, second: Index, rules: tuple[Any, ...
     return total
 
 
-def covariance(
-    scene: Scene, first: Index, second: Index, travels: list[float | None], limits: Limits
-) -> Complex[Array, "..."]:
-    """The covariance of the entries at two sets of indices, given how far each end travels."""
+def entries(link: Any, names: Sequence[str], rows: Any, columns: Any) -> Complex[Array, "..."]:
+    """A `Channel`'s covariance at two sets of indices, with an array for each named axis."""
+    scene, limits, travels = scene_of(link), link._limits, consistency.travels(link, np.ptp)
+    if link.profile.swapped:
+        other = dict(zip(ENDS, ENDS[::-1], strict=True))
+        names, travels = [other.get(name, name) for name in names], travels[::-1]
+    first, second = (dict(zip(names, index, strict=True)) for index in (rows, columns))
 
     def rules(group: Cluster) -> tuple[Quadrature | None, ...]:
         if group.specular:
@@ -133,11 +139,11 @@ def covariance(
         )
 
     for name, end in zip(ENDS, scene.pair, strict=True):
-        rows = end.antennas.size if name in first else 1
-        rows *= len(scene.times) if "time" in first and end.velocity is not None else 1
-        rows *= len(scene.scales) if "frequency" in first and scene.scales is not None else 1
+        size = end.antennas.size if name in first else 1
+        size *= len(scene.times) if "time" in first and end.velocity is not None else 1
+        size *= len(scene.scales) if "frequency" in first and scene.scales is not None else 1
         advice = "use fewer times, frequencies or elements"
-        checks.within_limit("the values in one end's covariance", rows**2, MAX_VALUES // 4, advice)
+        checks.within_limit("the values in one end's covariance", size**2, MAX_VALUES // 4, advice)
     groups = tuple(
         group._replace(
             receive=without_repeats(group.receive),
@@ -146,3 +152,24 @@ def covariance(
         for group in scene.groups
     )
     return _covariance(scene._replace(groups=groups), first, second, tuple(map(rules, groups)))
+
+
+@compiled("places")
+def _with_mean(covariance: Array, mean: Complex[Array, "*shape"], places: tuple[int, ...]) -> Array:
+    columns = jnp.moveaxis(mean, places, range(len(places))).reshape(len(covariance), -1)
+    return covariance + columns @ adjoint(columns) / columns.shape[1]
+
+
+def matrix(link: Any, names: Sequence[str], about_mean: bool) -> Complex[Array, "rows rows"]:
+    """A `Channel`'s second moments over the named axes, averaged over the others."""
+    if not all(isinstance(n, str) and n in link.axes and names.count(n) == 1 for n in names):
+        raise ValueError(f"axes must be different names from {link.axes}; got {names}")
+    places = tuple(link.axes.index(name) for name in names)
+    sizes = [link.shape[place] for place in places]
+    rows, advice = math.prod(sizes), "name fewer axes, as in covariance('frequency')"
+    checks.within_limit("the covariance's rows", rows, MAX_DENSE_POINTS, advice)
+    grids = np.indices(sizes * 2, np.int32, sparse=True)
+    covariance = entries(link, names, grids[: len(names)], grids[len(names) :]).reshape(rows, rows)
+    if about_mean or not any(group.specular for group in link.profile.groups):
+        return covariance
+    return _with_mean(covariance, link.mean(), places)

@@ -14,6 +14,7 @@ from jaxfade.channels.kernels import plane_phasors
 from jaxfade.channels.near_field import Scatterers
 from jaxfade.core.numerics import safe_sqrt, scaled
 from jaxfade.core.pytree import Pytree
+from jaxfade.models.patterns import CosinePattern
 
 BLOCK_VALUES = 2**21
 ENDS = ("receive", "transmit")
@@ -30,6 +31,11 @@ class End(Pytree):
     @property
     def polarisations(self) -> int:
         return 1 if self.antennas._is_plain else 2
+
+    def resolves(self, max_exponent: float) -> Any:
+        """Whether the elements are no narrower than a `CosinePattern` of this exponent."""
+        pattern = self.antennas.pattern
+        return pattern.exponent <= max_exponent if isinstance(pattern, CosinePattern) else True
 
     def fields(self, directions: Float[Array, "*shape 3"]) -> Float[Array, "*shape kinds pol"]:
         return self.antennas._fields(directions)[..., : self.polarisations]

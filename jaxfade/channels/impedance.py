@@ -116,7 +116,8 @@ def _mutual(across_squared: Any, along: Any) -> Any:
     shorter = square / longer
     plus, minus = xp.where(t < 0, shorter, longer), xp.where(t < 0, longer, shorter)
     turn = xp.exp(2j * np.pi * (along - xp.round(along)))[..., None]
-    terms = 2j * turn.imag * xp.log(plus) - turn * _entire(plus) - xp.conj(turn) * _entire(minus)
+    ahead, behind = _entire(xp.stack([plus, minus]))
+    terms = 2j * turn.imag * xp.log(plus) - turn * ahead - xp.conj(turn) * behind
     return 15 * (2 * terms[..., 1] - terms[..., 0] - terms[..., 2])
 
 

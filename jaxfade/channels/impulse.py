@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from jaxfade.channels.plan import ChannelPlan, Scene, scene_of
+from jaxfade.channels.plan import ChannelPlan, plan_of
 from jaxfade.channels.profile import MAX_DELAY
+from jaxfade.channels.scene import Scene, scene_of
 from jaxfade.channels.sionna import realisations, sionna_layout
 from jaxfade.core import checks
 from jaxfade.core.field import Field
@@ -59,7 +60,7 @@ class Paths(Field):
 
     def _make_plan(self) -> ChannelPlan:
         places = np.array(self.link.profile.places, np.int32)
-        return self.link._plan_of(scene_of(self.link), places, len(places))
+        return plan_of(self.link, scene_of(self.link), places, len(places))
 
 
 def _band(link: Any, sample_rate: float, bandwidth: float | None) -> float:
@@ -79,13 +80,14 @@ def _band(link: Any, sample_rate: float, bandwidth: float | None) -> float:
     return _USUAL_BAND
 
 
-def _longest_delay(link: Any) -> float | None:
+def _known_delays(link: Any) -> np.ndarray | None:
     known = checks.snapshot([group.delay for group in link.profile.groups])
-    return None if known is None else float(np.concatenate(known).max())
+    return None if known is None else np.concatenate(known)
 
 
 def _covered_delay(link: Any, max_delay: float | None) -> float:
-    longest = _longest_delay(link)
+    known = _known_delays(link)
+    longest = None if known is None else float(known.max())
     if max_delay is not None:
         least = (longest or 0) * (1 - 1e-6)
         return checks.setting("max_delay (in seconds)", max_delay, minimum=least, maximum=MAX_DELAY)
@@ -124,8 +126,12 @@ class Taps(Field):
             if bandwidth is not None or max_delay is not None:
                 raise ValueError("lags fixes the taps, so it cannot go with bandwidth or max_delay")
             (first, last), reach = bounds, None
-            if rate * (_longest_delay(link) or 0) > last:
-                warn(f"lags end at {last}, before the longest delay, so some paths are lost")
+            known = _known_delays(link)
+            if known is not None and not first <= rate * known.min() <= rate * known.max() <= last:
+                warn(
+                    f"lags run from {first} to {last}, but the delays from {rate * known.min():g} "
+                    f"to {rate * known.max():g} samples, so some paths are lost"
+                )
         checks.within_limit("the taps", last - first + 1, MAX_TAPS, "use a lower sample_rate")
         super().__init__(link=link, sample_rate=rate, first=first, last=last, reach=reach)
         self._prepare()
@@ -184,7 +190,7 @@ class Taps(Field):
     def _make_plan(self) -> ChannelPlan:
         scene = scene_of(self.link)
         weights = _pulses(scene, self.sample_rate, self.first, self.last, self.reach)
-        return self.link._plan_of(scene, weights, len(self.lags))
+        return plan_of(self.link, scene, weights, len(self.lags))
 
 
 @compiled("first", "last", "reach")

@@ -17,7 +17,7 @@ from jaxfade.channels.kernels import fast_phasor
 from jaxfade.core import checks
 from jaxfade.core.numerics import nan_unless, normalised, safe_sqrt
 from jaxfade.models.mixture import Mixture
-from jaxfade.models.patterns import Patterned
+from jaxfade.models.patterns import CosinePattern, Patterned
 from jaxfade.models.quadrature import RING_ORDER, Rule, SphereRule, Waves, gauss_legendre
 from jaxfade.models.ring import RingFactor
 from jaxfade.models.sphere import Isotropic, VonMisesFisher
@@ -25,6 +25,8 @@ from jaxfade.models.sphere import Isotropic, VonMisesFisher
 # Directions, and powers that sum to 1.
 WaveList = tuple[Float[Array, "waves 3"], Float[Array, " waves"]]
 
+# With fewer, the power in a narrow beam would vary from one realisation to the next.
+WAVES_AN_EXPONENT = 4
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # Far from the axes and diagonals, where users put their clusters and velocities.
 _ODD_AXES = np.array([[0.48, 0.36, 0.8], [0.6, -0.8, 0.0]])
@@ -98,6 +100,15 @@ def _mean_gain(factor: Patterned) -> Float[Array, ""]:
     return powers @ factor.pattern._gain(directions)
 
 
+def is_continuous(factor: Any) -> bool:
+    """Whether an end of a cluster has more directions than any list of waves could hold."""
+    if isinstance(factor, Mixture):
+        return any(map(is_continuous, factor.components))
+    if isinstance(factor, Patterned):
+        return is_continuous(factor.factor)
+    return isinstance(factor, RingFactor) or getattr(factor, "_covers_sphere", False)
+
+
 def random_waves(factor: Any, count: int, white: Complex[Array, ""]) -> WaveList:
     """About `count` waves for each continuous part of a factor, shifted by one normal number."""
     if isinstance(factor, Mixture):
@@ -105,6 +116,8 @@ def random_waves(factor: Any, count: int, white: Complex[Array, ""]) -> WaveList
         shared = [share * part[1] for share, part in zip(factor._shares(), parts, strict=True)]
         return jnp.concatenate([part[0] for part in parts]), jnp.concatenate(shared)
     if isinstance(factor, Patterned):
+        if isinstance(factor.pattern, CosinePattern):
+            count = max(count, math.ceil(WAVES_AN_EXPONENT * min(factor.max_concentration, 1024)))
         directions, powers = random_waves(factor.factor, count, white)
         return directions, powers * factor.pattern._gain(directions) / _mean_gain(factor)
     if isinstance(factor, RingFactor):

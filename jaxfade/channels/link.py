@@ -1,6 +1,5 @@
 """A link over time, frequency and polarisation."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -8,22 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxfade.channels import arguments
+from jaxfade.channels import arguments, consistency, covariance
 from jaxfade.channels.antennas import Antennas, as_antennas
-from jaxfade.channels.covariance import covariance
 from jaxfade.channels.ends import ENDS
 from jaxfade.channels.impulse import Paths, Taps
 from jaxfade.channels.moments import Limits
-from jaxfade.channels.plan import ChannelPlan, Scene, mean_of, scene_of
+from jaxfade.channels.plan import ChannelPlan, mean_of, plan_of
 from jaxfade.channels.profile import Cluster, Profile, as_profile
-from jaxfade.channels.ray_source import has_rays, ray_source
+from jaxfade.channels.scene import scene_of
 from jaxfade.channels.sionna import realisations, sionna_layout
-from jaxfade.channels.sources import MAX_VALUES, Source, kronecker_source
 from jaxfade.core import checks
 from jaxfade.core.field import Field
 from jaxfade.core.grid import Grid
-from jaxfade.core.model import MAX_DENSE_POINTS
-from jaxfade.core.numerics import adjoint, compiled, real_dtype, standard_numerics
+from jaxfade.core.numerics import real_dtype, standard_numerics
 from jaxfade.core.pytree import is_concrete, static
 
 _MAX_WAVES = 2**20
@@ -53,8 +49,9 @@ class Channel(Field):
         transmit_velocity: Likewise.
         squint: Stretch the arrays by 1 + f / carrier at each frequency.
         waves: The waves a cluster at an end that moves or squints, unless its factor fixes them.
-            By default 256, or 16 an element if that is more; 128 for a TDL tap. The covariance is
-            exact at any number. Averages along one realisation are good to 1 / sqrt(waves).
+            By default 256, or more for large arrays and narrow beams; 128 for a TDL tap. The
+            covariance is exact at any number. To average along one realisation, give 7 for each
+            wavelength of track; the default warns past 1.
         max_lag: The widest traced array and the longest traced track, in wavelengths, where a
             covariance needs a quadrature. By default 16, or more for wide arrays. Beyond it, NaN.
         max_concentration: Likewise the largest traced concentration, by default 256 or that of
@@ -62,16 +59,16 @@ class Channel(Field):
 
     Examples:
         >>> link = jf.Channel(
-        ...     jf.Antennas.panel(1, 2),
+        ...     jf.Antennas.panel(1, 2, rotation_deg=[180, 0, 0]),
         ...     jf.Antennas.panel(2, 2, pattern=jf.Tr38901Pattern(), slants_deg=[-45, 45]),
         ...     jf.cdl("C", delay_spread=100e-9),
-        ...     frequencies=30e3 * np.arange(-6, 6),
+        ...     frequencies=30e3 * np.arange(-24, 24),
         ...     times=np.arange(14) / 28e3,
         ...     carrier=3.5e9,
         ...     receive_velocity=[3.0, 0.0, 0.0],
         ... )
-        >>> link.sample(jax.random.key(0), (5,)).shape
-        (5, 14, 12, 2, 8)
+        >>> link.sample(jax.random.key(0)).shape
+        (14, 48, 2, 8)
     """
 
     receive: Antennas
@@ -88,6 +85,7 @@ class Channel(Field):
     waves: int | None = static()
     max_lag: float = static()
     max_concentration: float = static()
+    max_exponent: float = static()
 
     def __init__(
         self,
@@ -120,8 +118,9 @@ class Channel(Field):
             waves=None if waves is None else checks.whole_number("waves", waves, 16, _MAX_WAVES),
         )
         arguments.check_size(self.shape)
-        arguments.check_together(self)
-        vars(self).update(arguments.traced_limits(self, max_lag, max_concentration)._asdict())
+        consistency.check_together(self)
+        vars(self).update(consistency.traced_limits(self, max_lag, max_concentration)._asdict())
+        consistency.warn_of_long_track(self)
         self._prepare()
 
     @property
@@ -155,18 +154,7 @@ class Channel(Field):
             >>> print(f"{link.covariance('frequency')[1, 0]:.3f}")
             0.764-0.385j
         """
-        names = axes or self.axes
-        if not all(isinstance(n, str) and n in self.axes and names.count(n) == 1 for n in names):
-            raise ValueError(f"axes must be different names from {self.axes}; got {axes}")
-        places = tuple(self.axes.index(name) for name in names)
-        sizes = [self.shape[place] for place in places]
-        rows, advice = math.prod(sizes), "name fewer axes, as in covariance('frequency')"
-        checks.within_limit("the covariance's rows", rows, MAX_DENSE_POINTS, advice)
-        grids = np.indices(sizes * 2, np.int32, sparse=True)
-        matrix = self._entries(names, grids[: len(names)], grids[len(names) :]).reshape(rows, rows)
-        if checks.flag("about_mean", about_mean):
-            return matrix
-        return matrix + _outer_mean(self.mean(), places)
+        return covariance.matrix(self, axes or self.axes, checks.flag("about_mean", about_mean))
 
     @standard_numerics
     def later(self, seconds: ArrayLike) -> Self:
@@ -191,7 +179,8 @@ class Channel(Field):
         due = xp.asarray(step) + lost
         total = rounded + due
         moved = self._replace(elapsed=checks.on_device(xp.stack([total, due - (total - rounded)])))
-        arguments.check_travel(moved)
+        consistency.check_travel(moved)
+        consistency.warn_of_long_track(moved)
         return self._sharing_sources(moved)
 
     def reversed(self) -> Self:
@@ -247,15 +236,8 @@ class Channel(Field):
     @standard_numerics
     def _covariance_at(self, first: Sequence[Any], second: Sequence[Any]) -> Complex[Array, "..."]:
         """Entries of the covariance, at broadcastable index arrays for each of `axes`."""
-        return self._entries(self.axes, [*map(jnp.asarray, first)], [*map(jnp.asarray, second)])
-
-    def _entries(self, names: Sequence[str], first: Any, second: Any) -> Complex[Array, "..."]:
-        travels = arguments.travels(self, np.ptp)
-        if self.profile.swapped:
-            other = dict(zip(ENDS, ENDS[::-1], strict=True))
-            names, travels = [other.get(name, name) for name in names], travels[::-1]
-        rows, columns = (dict(zip(names, index, strict=True)) for index in (first, second))
-        return covariance(scene_of(self), rows, columns, travels, self._limits)
+        rows, columns = ([*map(jnp.asarray, index)] for index in (first, second))
+        return covariance.entries(self, self.axes, rows, columns)
 
     def _full_shape(self, outputs: int) -> tuple[int, int, int, int]:
         instants = 1 if self.times is None else self.times.shape[-1]
@@ -275,7 +257,7 @@ class Channel(Field):
 
     @property
     def _limits(self) -> Limits:
-        return Limits(self.max_lag, self.max_concentration)
+        return Limits(self.max_lag, self.max_concentration, self.max_exponent)
 
     def _sharing_sources(self, link: Self) -> Self:
         slot = f"_sources_{real_dtype()}"
@@ -283,39 +265,7 @@ class Channel(Field):
             vars(link)[slot] = vars(self)[slot]
         return link
 
-    def _plan_of(self, scene: Scene, mixing: Array, outputs: int | None) -> ChannelPlan:
-        def sources() -> tuple[Source, ...]:
-            options = self.squint, self.waves, self._limits
-            return tuple(
-                ray_source(group, scene.pair)
-                if has_rays(group)
-                else kronecker_source(group, scene.pair, *options)
-                for group in scene.groups
-            )
-
-        shape = self._shape_with(outputs)
-        arguments.check_size(shape)
-        plan = ChannelPlan(
-            scene=scene,
-            sources=self._cached("sources", sources),
-            mixing=mixing,
-            swapped=self.profile.swapped,
-            output_shape=shape,
-        )
-        advice = "use fewer clusters, elements or waves"
-        checks.within_limit(
-            "the values held to draw one realisation", plan.work, MAX_VALUES, advice
-        )
-        return plan
-
     def _make_plan(self) -> ChannelPlan:
         scene = scene_of(self)
         outputs = None if self.frequencies is None else len(scene.frequencies)
-        return self._plan_of(scene, scene.turns(), outputs)
-
-
-@compiled("places")
-def _outer_mean(mean: Complex[Array, "*shape"], places: tuple[int, ...]) -> Array:
-    kept = jnp.moveaxis(mean, places, range(len(places)))
-    columns = kept.reshape(math.prod(kept.shape[: len(places)]), -1)
-    return columns @ adjoint(columns) / columns.shape[1]
+        return plan_of(self, scene, scene.turns, outputs)

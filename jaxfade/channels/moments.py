@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from jaxfade.channels.antennas import Antennas
+from jaxfade.channels.antennas_covariance import Nodes
 from jaxfade.channels.ends import BLOCK_VALUES, End, coupled
+from jaxfade.channels.kernels import summed
 from jaxfade.channels.lattice import frame, listed
 from jaxfade.channels.near_field import Scatterers
 from jaxfade.channels.rays import Rays
@@ -25,6 +27,7 @@ from jaxfade.core.numerics import (
     squared_magnitude,
 )
 from jaxfade.models.integrated import DEFAULT_MAX_CONCENTRATION
+from jaxfade.models.patterns import CosinePattern
 from jaxfade.models.quadrature import SphereRule
 from jaxfade.models.sphere import PlaneWave
 
@@ -32,16 +35,18 @@ Moments = Complex[Array, "pol time scale n time scale n"]
 
 
 class Limits(NamedTuple):
-    """What a quadrature is sized for where lags or concentrations are traced."""
+    """What a quadrature is sized for where lags, concentrations or patterns are traced."""
 
     max_lag: float
     max_concentration: float
+    max_exponent: float
 
 
 class Quadrature(NamedTuple):
-    """A rule whose x axis lies along the track, and the lags along and across it that it covers."""
+    """A rule, and the lags along and across the track that it covers."""
 
-    nodes: SphereRule
+    # A `SphereRule` has its x axis along the track. `Nodes` follow the edge of a cosine pattern.
+    nodes: SphereRule | Nodes
     reach: float
     across: float
 
@@ -88,11 +93,15 @@ def quadrature(
     across = limits.max_lag if span is None else rounded_reach(span)
     reach = across + (limits.max_lag if travel is None else travel and rounded_reach(travel))
     concentration = sharpness(factors, limits.max_concentration)
-    if antennas.pattern is not None:
-        concentration = max(concentration, rounded_reach(antennas.pattern._sharpness()))
+    covers, pattern = factors._covers_sphere, antennas.pattern
+    if isinstance(pattern, CosinePattern):
+        nodes = Nodes.sized_for(pattern, limits.max_exponent, concentration, covers, reach)
+        return Quadrature(nodes, reach, across)
+    if pattern is not None:
+        concentration = max(concentration, rounded_reach(pattern._sharpness()))
     tolerance = max(10 * epsilon(), 1e-12)
-    nodes = SphereRule.sized_for(reach, across, concentration, tolerance, factors._covers_sphere)
-    return Quadrature(nodes, reach, across)
+    rule = SphereRule.sized_for(reach, across, concentration, tolerance, covers)
+    return Quadrature(rule, reach, across)
 
 
 def _fixed_waves(
@@ -102,15 +111,20 @@ def _fixed_waves(
     if sized is None:
         waves = factor._waves(None)
         return waves.directions, waves.powers
-    rule = sized.nodes.rule()
     stretched = jax.lax.stop_gradient(scales[:, None, None] * end.antennas.positions)
     span = jnp.linalg.norm(jnp.ptp(stretched, axis=(0, 1)))
     covered = span <= sized.across * (1 + 1e-5)
     if end.velocity is not None:
         velocity = jax.lax.stop_gradient(end.velocity)
         covered &= span + jnp.linalg.norm(velocity) * jnp.ptp(times) <= sized.reach * (1 + 1e-5)
-        heading = normalised(jnp.where(jnp.sum(velocity**2) > 0, velocity, 1.0))
-        rule = rule._replace(directions=rule.directions @ frame(heading))
+    if isinstance(sized.nodes, Nodes):
+        rule = sized.nodes.rule(end.antennas)
+        covered &= end.resolves(sized.nodes.max_exponent)
+    else:
+        rule = sized.nodes.rule()
+        if end.velocity is not None:
+            heading = normalised(jnp.where(jnp.sum(velocity**2) > 0, velocity, 1.0))
+            rule = rule._replace(directions=rule.directions @ frame(heading))
     directions, powers = listed(factor._waves(rule), rule)
     return directions, nan_unless(covered, powers)
 
@@ -128,7 +142,6 @@ def _gram(
 def _summed_moments(
     end: End, directions: Array, powers: Array, times: Array, scales: Array, averaged: bool
 ) -> Moments:
-    @jax.checkpoint
     def of_block(directions: Array, powers: Array) -> Moments:
         steer = functools.partial(end.steering, directions, end.fields(directions))
         responses = coupled(end.antennas, jax.vmap(steer)(scales))
@@ -140,16 +153,7 @@ def _summed_moments(
         return _gram(responses, powers, averaged)
 
     per_wave = len(scales) * end.antennas.size * (1 if end.velocity is None else len(times))
-    steps = -(-len(powers) // max(BLOCK_VALUES // per_wave, 64))
-    if steps == 1:
-        return of_block(directions, powers)
-    extra = -len(powers) % steps
-    blocks = (
-        jnp.pad(directions, ((0, extra), (0, 0)), mode="edge").reshape(steps, -1, 3),
-        jnp.pad(powers, (0, extra)).reshape(steps, -1),
-    )
-    nothing = jnp.zeros_like(of_block(blocks[0][0], blocks[1][0]))
-    return jax.lax.scan(lambda total, block: (total + of_block(*block), None), nothing, blocks)[0]
+    return summed(of_block, directions, powers, max(BLOCK_VALUES // per_wave, 64))
 
 
 def _closed_moments(factor: Any, end: End, times: Array, averaged: bool) -> Moments:

@@ -7,83 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Inexact
 
 from jaxfade.channels import arguments
-from jaxfade.channels.ends import BLOCK_VALUES, End, Pair, coupled
+from jaxfade.channels.ends import BLOCK_VALUES, coupled
 from jaxfade.channels.kernels import product
-from jaxfade.channels.profile import Cluster
-from jaxfade.channels.sources import Source
+from jaxfade.channels.ray_source import has_rays, ray_source
+from jaxfade.channels.scene import Scene
+from jaxfade.channels.sources import MAX_VALUES, Source, kronecker_source
+from jaxfade.core import checks
 from jaxfade.core.field import Plan
-from jaxfade.core.grid import SPEED_OF_LIGHT
-from jaxfade.core.numerics import compiled, map_in_blocks, nan_unless, phasor
-from jaxfade.core.pytree import Pytree, static
+from jaxfade.core.numerics import compiled, map_in_blocks
+from jaxfade.core.pytree import static
 from jaxfade.core.stream import Stream
-
-
-class Scene(Pytree):
-    """A link in the direction in which it is drawn, with NaN powers if anything is out of range."""
-
-    pair: Pair
-    groups: tuple[Cluster, ...]
-    times: Float[Array, " time"]
-    frequencies: Float[Array, " frequency"]
-    # 1 + f / carrier, under beam squint.
-    scales: Float[Array, " frequency"] | None
-
-    @property
-    def moves(self) -> bool:
-        return any(end.velocity is not None for end in self.pair)
-
-    @property
-    def delays(self) -> Float[Array, " clusters"]:
-        return jnp.concatenate([group.delay for group in self.groups])
-
-    @compiled()
-    def turns(self) -> Complex[Array, "frequency clusters"]:
-        """exp(-2 pi i f delay)."""
-        return phasor(-self.frequencies[:, None] * self.delays)
-
-
-@compiled()
-def _in_wavelengths(link: Any) -> tuple[Any, ...]:
-    carrier = jnp.asarray(arguments.LEAST_CARRIER) if link.carrier is None else link.carrier
-    times = jnp.zeros(1) if link.times is None else link.times + link.elapsed[1] + link.elapsed[0]
-    frequencies = jnp.zeros(1) if link.frequencies is None else link.frequencies
-    valid = carrier >= arguments.LEAST_CARRIER
-    if link.carrier is not None:
-        valid &= jnp.all(abs(frequencies) <= carrier / 2)
-    velocities = jax.tree.map(
-        lambda velocity: velocity * (carrier / SPEED_OF_LIGHT),
-        (link.receive_velocity, link.transmit_velocity),
-    )
-    for velocity in jax.tree.leaves(velocities):
-        travel = jnp.linalg.norm(velocity) * jnp.max(abs(times))
-        valid &= travel <= arguments.max_travel() * (1 + 1e-6)
-    groups = link.profile._normalised()
-    valid &= jnp.isfinite(sum(jnp.sum(group.delay) for group in groups))
-    weights = [(nan_unless(valid, group.power), group.delay) for group in groups]
-    scales = 1 + frequencies / carrier if link.squint else None
-    return weights, velocities, times, frequencies, scales
-
-
-def scene_of(link: Any) -> Scene:
-    """A `Channel`'s scene. Its arrays and factors stay concrete if they are."""
-    weights, velocities, times, frequencies, scales = _in_wavelengths(link)
-    receive, transmit = (
-        End(antennas=antennas, velocity=velocity)
-        for antennas, velocity in zip((link.receive, link.transmit), velocities, strict=True)
-    )
-    return Scene(
-        pair=(transmit, receive) if link.profile.swapped else (receive, transmit),
-        groups=tuple(
-            group._replace(power=power, delay=delay)
-            for group, (power, delay) in zip(link.profile.groups, weights, strict=True)
-        ),
-        times=times,
-        frequencies=frequencies,
-        scales=scales,
-    )
 
 
 class ChannelPlan(Plan):
@@ -130,7 +66,9 @@ class ChannelPlan(Plan):
     @property
     def least_chunk(self) -> int:
         tables = sum(values.size for values in jax.tree.leaves(self.sources))
-        return min(max(tables // (4 * self.work), 1), 64)
+        # Where most of the work is in small steps before the output, threads need a few draws.
+        few = min(BLOCK_VALUES // 4 // self.work, 8) if self.work > 4 * math.prod(self.shape) else 1
+        return min(max(tables // (4 * self.work), few, 1), 64)
 
     def draw(self, stream: Stream) -> Complex[Array, "batch *shape"]:
         noises = [
@@ -139,6 +77,7 @@ class ChannelPlan(Plan):
         ]
         return jax.vmap(self.realisation)(noises)
 
+    @compiled()
     def realisation(self, noises: list[Array]) -> Complex[Array, "*shape"]:
         """What this noise gives, with one vector for each source."""
         times = self.scene.times if self.scene.moves else self.scene.times[:1]
@@ -164,6 +103,32 @@ class ChannelPlan(Plan):
 
         rows = jnp.arange(len(scales))
         return map_in_blocks(jax.vmap(at), rows, self._scales_at_once).swapaxes(0, 1)
+
+
+def plan_of(link: Any, scene: Scene, mixing: Any, outputs: int | None) -> ChannelPlan:
+    """The plan of a `Channel`'s response, paths or taps, which all share its sources."""
+
+    def sources() -> tuple[Source, ...]:
+        options = link.squint, link.waves, link._limits
+        return tuple(
+            ray_source(group, scene.pair)
+            if has_rays(group)
+            else kronecker_source(group, scene.pair, *options)
+            for group in scene.groups
+        )
+
+    shape = link._shape_with(outputs)
+    arguments.check_size(shape)
+    plan = ChannelPlan(
+        scene=scene,
+        sources=link._cached("sources", sources),
+        mixing=mixing,
+        swapped=link.profile.swapped,
+        output_shape=shape,
+    )
+    advice = "use fewer clusters, elements or waves"
+    checks.within_limit("the values held to draw one realisation", plan.work, MAX_VALUES, advice)
+    return plan
 
 
 def _mixed(mixing: Array, gains: Complex[Array, "clusters time nr nt"]) -> Array:

@@ -14,6 +14,7 @@ from jaxfade.core import checks, units
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import compiled, nan_unless, safe_sqrt
 from jaxfade.core.pytree import Domain, Pytree, is_concrete, leaf, static
+from jaxfade.core.stacking import like_groups, stacked
 from jaxfade.models.sphere import PlaneWave
 
 # A hundredth of a second is 3,000 km. Longer "delays" are in some other unit.
@@ -117,15 +118,6 @@ class Cluster(Pytree):
         return self._replace(receive=self.transmit, transmit=self.receive)
 
 
-def stacked(trees: Sequence[PyTree]) -> PyTree:
-    """Like trees as one, with a leading axis. A leaf that is concrete in all stays concrete."""
-
-    def stack(*values: Any) -> Array:
-        return checks.on_device(np.stack(values)) if is_concrete(values) else jnp.stack(values)
-
-    return jax.tree.map(stack, *trees)
-
-
 def rows_of(tree: PyTree, rows: Any) -> PyTree:
     """Some members of a stacked tree. Concrete leaves stay concrete."""
     return jax.tree.map(
@@ -176,18 +168,16 @@ class Profile(Pytree):
             raise ValueError("clusters must hold at least one Cluster; got none")
         checks.within_limit("the clusters", len(clusters), MAX_CLUSTERS, "merge weak ones")
         swapped = checks.flag("swapped", swapped)
-        kinds: dict[Any, list[int]] = {}
         for index, cluster in enumerate(clusters):
             checks.instance(f"clusters[{index}]", cluster, Cluster, "a Cluster")
-            leaves, structure = jax.tree.flatten(cluster)
-            kinds.setdefault((structure, *map(np.shape, leaves)), []).append(index)
-        groups = [stacked([clusters[index] for index in members]) for members in kinds.values()]
+        kinds = like_groups(clusters)
+        groups = [stacked([clusters[index] for index in members]) for members in kinds]
         powers = checks.snapshot([group.power for group in groups])
         if powers is not None:
             checks.within("the clusters' total power", np.concatenate(powers).sum(), above=0)
         super().__init__(
             groups=tuple(group._swapped() if swapped else group for group in groups),
-            places=tuple(np.argsort(np.concatenate(list(kinds.values()))).tolist()),
+            places=tuple(np.argsort(np.concatenate(kinds)).tolist()),
             swapped=swapped,
         )
 

@@ -53,6 +53,7 @@ def _unit(values: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return scaled(values, jax.lax.rsqrt(squared_magnitude(values)))
 
 
+@jax.jit
 def _outer_sum(
     first: Complex[Array, "pol m clusters rays"], second: Complex[Array, "pol n clusters rays"]
 ) -> Complex[Array, "m n clusters rays"]:
@@ -102,6 +103,7 @@ class RaySource(Source):
         responses = [self._rays * end.polarisations * end.antennas.size for end in pair]
         return sum(responses) + self.inputs(pair), _ELEMENTS_AN_INSTANT * min(responses)
 
+    @compiled()
     def __call__(self, pair: Pair, group: Cluster, white: Array, times: Array, scale: Any) -> Gains:
         count = len(group.power)
         phases, order = jnp.split(white.reshape(count, -1), [4 * RAYS], axis=1)

@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxfade.channels import moments
+from jaxfade.channels.antennas import Antennas
 from jaxfade.channels.ends import End, Pair, speeds, still
-from jaxfade.channels.kernels import fast_phasor, plane_phasors, product
-from jaxfade.channels.lattice import lattice, random_waves
+from jaxfade.channels.kernels import fast_cosine, product
+from jaxfade.channels.lattice import WAVES_AN_EXPONENT, is_continuous, lattice, random_waves
 from jaxfade.channels.moments import Limits, Quadrature
 from jaxfade.channels.near_field import Scatterers
 from jaxfade.channels.profile import Cluster, stack_size, without_repeats
@@ -23,13 +24,21 @@ from jaxfade.channels.tables import SPECULAR_DOPPLER
 from jaxfade.core import checks
 from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.model import MAX_DENSE_POINTS
-from jaxfade.core.numerics import compiled, complex_dtype, phasor, safe_sqrt, scaled
+from jaxfade.core.numerics import (
+    compiled,
+    complex_dtype,
+    nan_unless,
+    phasor,
+    safe_sqrt,
+    scaled,
+    unfused,
+)
 from jaxfade.core.pytree import Pytree, static
 from jaxfade.models.sphere import PlaneWave
 
 MAX_VALUES = 2**28
-_LEAST_WAVES, _TONES = 256, 128
-_WAVES_AN_ELEMENT = 16
+TONES = 128
+_LEAST_WAVES, _WAVES_AN_ELEMENT = 256, 16
 
 Gains = Complex[Array, "clusters time nr nt"]
 Shifts = Complex[Array, " clusters"]
@@ -79,10 +88,13 @@ class _Spherical(Side):
 class _Lattice(Side):
     factors: Any
     count: int = static()
+    # The narrowest `CosinePattern` that the count was chosen for.
+    max_exponent: float = static()
 
     def __call__(self, end: End, shifts: Shifts, times: Array, scale: Any) -> StackResponses:
         def respond(factor: Any, shift: Complex[Array, ""]) -> Array:
             directions, powers = random_waves(factor, self.count, shift)
+            powers = nan_unless(end.resolves(self.max_exponent), powers)
             fields = end.fields(directions) * safe_sqrt(powers)[:, None, None]
             steering = end.steering(directions, fields, scale)
             return steering if end.velocity is None else steering * end.doppler(directions, times)
@@ -106,14 +118,23 @@ def _lattice_powers(factors: Any, count: int) -> Float[Array, " waves"]:
     return random_waves(first, count, jnp.zeros((), complex_dtype()))[1]
 
 
+def usual_waves(antennas: Antennas, limits: Limits) -> int:
+    """Enough directions to resolve the array and the beams of its elements."""
+    beams = 0 if antennas.pattern is None else math.ceil(WAVES_AN_EXPONENT * limits.max_exponent)
+    return max(_LEAST_WAVES, _WAVES_AN_ELEMENT * antennas.size, beams)
+
+
 def _side(factors: Any, end: End, squint: bool, waves: int | None, limits: Limits) -> Side:
     size = end.antennas.size
     if isinstance(factors, Scatterers):
         return _Spherical(points=factors, waves=factors.positions.shape[-2])
     if squint or end.velocity is not None or isinstance(factors, PlaneWave):
-        count = waves or max(_LEAST_WAVES, _WAVES_AN_ELEMENT * size)
+        count = waves or usual_waves(end.antennas, limits)
         total = _lattice_powers.eval_shape(factors, count).size  # type: ignore[attr-defined]
-        return _Lattice(factors=factors, count=count, waves=total)
+        narrowest = limits.max_exponent if waves is None and is_continuous(factors) else math.inf
+        return _Lattice(factors=factors, count=count, waves=total, max_exponent=narrowest)
+    if factors is None and size == 1:
+        return _Rooted(roots=checks.on_device(np.ones((1,) * 5, complex)), waves=1)
     factors = without_repeats(factors)
     advice = "use Rays at both ends, PlaneWave or Scatterers, or MimoChannel"
     checks.within_limit("the elements under a factor", size, MAX_DENSE_POINTS, advice)
@@ -167,19 +188,26 @@ class KroneckerSource(Source):
             weights = checks.on_device(np.diag([1.0, -1.0]))
         else:
             values = white.reshape(self.clusters, max(self.tones, 1), -1)
-            weights = safe_sqrt(group._polarisation_powers() / values.shape[1])
+            weights = safe_sqrt(group._polarisation_powers() / max(self.tones // 2, 1))
             if self.tones:
-                values = product(jax.vmap(lambda s: self._tones(pair, s, times))(shifts), values)
+                values = product(self._tones(pair, shifts, times), values)
             values = values.reshape(self.clusters, -1, *layout)
         weights = weights * safe_sqrt(group.power)[:, None, None]
         return scaled(values, weights[:, None, : layout[0], : layout[1], None, None])
 
-    def _tones(self, pair: Pair, shift: Array, times: Array) -> Complex[Array, "time tones"]:
-        """Waves from all round the horizon, with one coordinate of the lattice for each end."""
-        headings = zip(speeds(pair), lattice(self.tones, shift), strict=False)
-        hertz = sum(speed * fast_phasor(turns).real for speed, turns in headings)
-        return plane_phasors(times[:, None], jnp.asarray(hertz)[:, None])
+    def _tones(self, pair: Pair, shifts: Shifts, times: Array) -> Float[Array, "c time tones"]:
+        """Waves from all round the horizon, with one coordinate of the lattice for each end.
 
+        Opposite waves have opposite Doppler shifts, so each pair joins into a cosine and a sine.
+        """
+        pairs = self.tones // 2
+        first, second = jax.vmap(lambda shift: lattice(pairs, shift))(shifts)
+        headings = zip(speeds(pair), (first / 2, second), strict=False)
+        hertz = jnp.tile(sum(speed * fast_cosine(turns) for speed, turns in headings), 2)
+        lag = checks.on_device(np.repeat([0, 0.25], pairs))
+        return unfused(lambda t, f: fast_cosine(t[:, None] * f[:, None] - lag), times, hertz)
+
+    @compiled()
     def __call__(self, pair: Pair, group: Cluster, white: Array, times: Array, scale: Any) -> Gains:
         if self.specular:
             white = jnp.zeros(3 * self.clusters, white.dtype)
@@ -208,5 +236,5 @@ def kronecker_source(
         transmit=transmit,
         clusters=len(group.power),
         specular=group.specular,
-        tones=(waves or _TONES) if group.jakes and moves else 0,
+        tones=-(-(waves or TONES) // 2) * 2 if group.jakes and moves else 0,
     )

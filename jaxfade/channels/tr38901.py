@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxfade.channels import tables
-from jaxfade.channels.profile import Cluster, Profile, stacked
+from jaxfade.channels.profile import Cluster, Profile
 from jaxfade.channels.rays import Rays
 from jaxfade.core import checks, units
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import nan_unless, standard_numerics
+from jaxfade.core.stacking import stacked
 from jaxfade.models.factor import direction
 from jaxfade.models.ring import Isotropic2D
 from jaxfade.models.sphere import PlaneWave
@@ -139,7 +140,7 @@ def tdl(
         delay_spread: As for `cdl`.
         k_factor: As for `cdl`.
         receive: The factor that correlates the receive elements. None makes them independent. The
-            default is horizontal, so elements that lie above one another fade alike.
+            default is horizontal, so `Channel` warns of elements that lie above one another.
         transmit: Likewise.
         xpr: As for `Cluster`.
         arrival: The direction of the specular ray from the receive array.

@@ -55,15 +55,7 @@ def _steps(count_flag: str, count: int | None, step_flag: str, step: float | Non
 def channel(arguments: Namespace) -> Report:
     """Draw a link's response, paths or taps."""
     check_common(arguments)
-    if (
-        sum(
-            [
-                arguments.paths,
-                *(x is not None for x in (arguments.sample_rate, arguments.subcarriers)),
-            ]
-        )
-        > 1
-    ):
+    if arguments.paths + len(given(arguments, "sample_rate", "subcarriers")) > 1:
         raise ValueError("give only one of --subcarriers, --paths and --sample-rate")
     times = _steps("--symbols", arguments.symbols, "--symbol-time", arguments.symbol_time)
     frequencies = _steps(

@@ -84,7 +84,7 @@ def response(
 ) -> "Axes":
     """The power of one realisation in dB, over time and frequency, between two elements.
 
-    A link with only one of the two axes gives a curve.
+    A link with only one time or one frequency gives a curve.
 
     Examples:
         >>> one, taps = [[0.0]], jf.tdl("A", delay_spread=100e-9)
@@ -105,8 +105,12 @@ def response(
         axes["frequency from the carrier (MHz)"] = 1e-6 * np.asarray(link.frequencies)
     if not axes:
         raise ValueError("link must have times or frequencies")
+    gains = values[..., row, column]
+    if len(axes) == 2 and 1 in gains.shape:
+        del axes[list(axes)[gains.shape.index(1)]]
+        gains = gains.ravel()
     # Subcarriers often come in the order of an FFT.
-    power = decibels(abs(values[..., row, column]) ** 2)[np.ix_(*map(np.argsort, axes.values()))]
+    power = decibels(abs(gains) ** 2)[np.ix_(*map(np.argsort, axes.values()))]
     ticks, labels = [np.sort(axis) for axis in axes.values()], [*axes, "power (dB)"]
     ax = axes_or_new(ax)
     if len(axes) == 1:

@@ -1,5 +1,6 @@
 """Arrays of vector elements, against closed forms and brute-force sums in NumPy."""
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -7,7 +8,8 @@ from scipy.spatial.transform import Rotation
 from scipy.special import spherical_jn
 
 import jaxfade as jf
-from tests.helpers import assert_covariance, close, key, unit
+from tests.channels.noise import drawn_covariance
+from tests.helpers import close, key, unit
 
 ISO, TRIPLE = jf.Isotropic(), np.eye(3)[:, None]
 LAG = np.array([0.3, -0.2, 0.45])
@@ -38,7 +40,7 @@ def half_wave(axis, directions):
     )
 
 
-def drawn_covariance(field, rows):
+def drawn_columns(field, rows):
     """Columns `rows` of the covariance that a linear plan really draws, by its transpose."""
     plan = field._plan()
 
@@ -55,13 +57,13 @@ def test_a_panel_has_the_order_and_the_facing_of_38901():
     panel = jf.Antennas.panel(2, 3, spacing=(0.8, 0.5), pattern=jf.Tr38901Pattern(), slants=[0, 1])
     assert panel.size == 12
     close(
-        np.asarray(panel._places())[[0, 1, 2, 6]],
+        np.asarray(jax.jit(jf.Antennas._places)(panel))[[0, 1, 2, 6]],
         [[0, -0.5, 0.4], [0, -0.5, -0.4], [0, 0, 0.4], [0, -0.5, 0.4]],
         1e-7,
     )
     close(panel._kinds, [0] * 6 + [1] * 6)
     close(
-        panel._fields(np.array([1.0, 0, 0])),
+        jax.jit(jf.Antennas._fields)(panel, np.array([1.0, 0, 0])),
         10**0.4 * np.array([[1, 0], [np.cos(1), np.sin(1)]]),
         1e-5,
     )
@@ -81,7 +83,8 @@ def test_a_rotation_turns_polarisation_as_38901_says():
         + cos(g) * (cos(b) * sin(zenith) - sin(b) * cos(zenith) * cos(d))
         + 1j * (sin(g) * cos(d) + sin(b) * cos(g) * sin(d))
     )
-    gain = jf.Tr38901Pattern((1, 0, 0), (0, 0, 1)).gain(unit(zenith, azimuth) @ TURN)
+    x, y, z = unit(zenith, azimuth) @ TURN
+    gain = 10 ** (0.8 - 1.2 * np.sum((np.degrees([np.arcsin(z), np.arctan2(y, x)]) / 65) ** 2))
     look = jax.jit(lambda array: (array._fields(unit(zenith, azimuth))[0], array._places()))
     for turn in ({"rotation": TURN}, {"rotation_deg": np.degrees(ANGLES)}):
         panel = jf.Antennas.panel(1, 2, pattern=jf.Tr38901Pattern(), slants=[0.5], **turn)
@@ -145,9 +148,9 @@ def test_the_edge_of_a_turned_pattern_costs_no_accuracy():
     hemisphere = jf.Antennas.panel(
         1, 2, pattern=jf.CosinePattern(0.0), spacing=0.3, rotation=ANGLES
     )
-    close(jf.correlation_matrix(ISO, hemisphere)[0], [1, np.sinc(0.6)], 3e-6)
+    close(np.asarray(jf.correlation_matrix(ISO, hemisphere))[0], [1, np.sinc(0.6)], 3e-6)
     # Half the horizon lies in front, at gain 2.
-    close(jf.correlation_matrix(jf.Isotropic2D(), hemisphere)[0, 0], 1, 1e-5)
+    close(np.asarray(jf.correlation_matrix(jf.Isotropic2D(), hemisphere))[0, 0], 1, 1e-5)
 
 
 def test_a_tolerance_past_a_patterns_kinks_is_queried():
@@ -160,7 +163,7 @@ def test_an_array_survives_a_file():
     dipoles, coupling = jf.Dipole(TRIPLE + 0.1, short=True), np.eye(3) + 0.1j
     array = jf.Antennas([LAG], pattern=dipoles, slants=[0.2], rotation=ANGLES, coupling=coupling)
     jf.save_model(array, "array.json")
-    jax.tree.map(close, jf.load_model("array.json"), array)
+    chex.assert_trees_all_equal(jf.load_model("array.json"), array, strict=True)
 
 
 def test_plain_elements_are_bare_positions():
@@ -177,8 +180,8 @@ def test_fading_draws_the_matrix_and_serves_as_the_end_of_a_link():
     bare = np.asarray(
         jf.correlation_matrix(ISO, jf.Antennas(array.positions, pattern=array.pattern))
     )
-    assert_covariance(field.sample(key(), (20_000,)), coupling @ bare @ coupling.conj().T)
-    assert jf.MimoChannel(field, field).sample(key()).shape == (6, 6)
+    close(drawn_covariance(field), coupling @ bare @ coupling.conj().T, 1e-5)
+    chex.assert_shape(jax.eval_shape(jf.MimoChannel(field, field).sample, key()), (6, 6))
     upright = np.array([0, 0, 0, 0, 1, np.exp(0.6j * np.pi)]) * 1.640922377**0.5
     close(jf.Rician(field, [1, 0, 0], 1.0).mean(), coupling @ upright / 2**0.5, 1e-5)
 
@@ -189,7 +192,7 @@ def test_a_large_array_is_drawn_as_waves_within_the_tolerance():
     field, rows = jf.fading(panel, scene, tolerance=1e-4), [0, 500, 1082]
     assert field.waves is not None
     close(
-        drawn_covariance(field, rows),
+        drawn_columns(field, rows),
         np.asarray(jf.correlation_matrix(scene, panel))[:, rows],
         1e-4,
     )
@@ -204,12 +207,15 @@ def test_gradients_reach_positions_rotation_and_axes():
             max_lag=1.0,
             max_concentration=4.0,
         )
-        h = jf.fading(array, jf.VonMisesFisher(unit(1.0, 2.0), 3.0)).sample(key())
+        h = jf.fading(array, jf.VonMisesFisher(unit(1.0, 2.0), 3.0)).from_noise([1, -0.7, 0.4, 1.3])
         return (h.real + 2 * h.imag).sum()
 
     both = jax.jit(jax.value_and_grad(score))
     at = np.array([1.0, 0.0, 0.5], np.float32)
-    steps = [(both(at + h)[0] - both(at - h)[0]) / 0.02 for h in 0.01 * np.eye(3, dtype=np.float32)]
+    steps = [
+        (float(both(at + h)[0]) - float(both(at - h)[0])) / 0.02
+        for h in 0.01 * np.eye(3, dtype="f")
+    ]
     close(both(at)[1], steps, 3e-3)
     assert np.abs(steps).min() > 0.03
     assert np.isnan(both(at * 3)[0]), "the lag is past max_lag"

@@ -45,7 +45,7 @@ def test_staggered_and_collinear_dipoles_match_the_integral():
     expected = [induced_emf(np.hypot(x, y), z) for x, y, z in SCATTERED[1:]]
     close(expected[2], 26.41425353 + 20.1621289j, 1e-6)
     concrete = jf.dipole_impedance(SCATTERED)
-    close(concrete[0, 1:], expected, 2e-5)
+    close(np.asarray(concrete)[0, 1:], expected, 2e-5)
     close(jf.dipole_impedance(np.roll(SCATTERED, 1, -1), axis=(2, 0, 0)), concrete, 2e-5)
     traced = jax.jit(jf.dipole_impedance)
     close(traced(SCATTERED), concrete, 3e-4)
@@ -69,7 +69,7 @@ def test_gradients_pass_through_impedance_loading_and_matching(x64):
         both = jf.coupling_matrix(z, 50 * x[2]) + jf.matching_matrix(z, x[3])
         return (both[0] * np.array([1, 2j, 3, 4])).real.sum()
 
-    assert_gradient(score, [0.2, 0.2, 1.0, 0.05])
+    assert_gradient(jax.jit(score), [0.2, 0.2, 1.0, 0.05])
 
 
 def test_unequal_ports_solve_the_circuit():
@@ -169,6 +169,17 @@ def test_s_parameters_from_arrays_and_files(tmp_path):
         jf.load_touchstone(path)
     with pytest.raises(FileNotFoundError):
         jf.load_touchstone(tmp_path / "absent.s2p")
+    # Version 1 gives both in units of the reference: 75 ohms each time.
+    single = tmp_path / "one.s1p"
+    single.write_text("# GHz Z RI R 50\n3 1.5 0\n")
+    close(jf.load_touchstone(single), 75, 1e-4)
+    single.write_text("# GHz Y RI R 50\n3 0.6666667 0\n")
+    with pytest.raises(ValueError, match="Y-parameters"):
+        jf.load_touchstone(single)
+    keywords = "[Number of Ports] 2\n[Mixed-Mode Order] D1,2 C1,2\n[Network Data]"
+    path.write_text(f"[Version] 2.0\n# GHz S RI R 50\n{keywords}\n3 {rows[0]}\n[End]\n")
+    with pytest.raises(ValueError, match="mixed-mode"):
+        jf.load_touchstone(path)
     network = skrf.Network(f=[3], f_unit="GHz", s=s[:1])
     for content in (b"", b"# GHz S RI R 50\n3 0.1 0.2 0.3\n", b"a,b\n1,2\n", pickle.dumps(network)):
         path.write_bytes(content)

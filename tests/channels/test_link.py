@@ -2,7 +2,9 @@
 
 import functools
 import io
+import warnings
 
+import chex
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -14,7 +16,20 @@ import jaxfade as jf
 from jaxfade.channels.lattice import random_waves
 from tests.catalogue.basics import dipole
 from tests.catalogue.links import link as ray_link
-from tests.helpers import assert_covariance, close, compilations, key, pair_differences, sigmas
+from tests.channels.noise import drawn_covariance, draws, noise_size
+from tests.helpers import (
+    assert_covariance,
+    bessel,
+    close,
+    cluster,
+    compilations,
+    key,
+    over_sphere,
+    pair_differences,
+    sigmas,
+    sinc,
+    unit,
+)
 
 # At this carrier a wavelength is a metre.
 CARRIER = 299_792_458.0
@@ -23,18 +38,17 @@ ISO, RING = jf.Isotropic(), jf.Isotropic2D()
 AHEAD, ASIDE = jf.VonMisesFisher([1, 0.3, 0.2], 12.0), jf.VonMisesFisher([0, 1, 0.5], 0.7)
 
 
-def drawn_covariance(channel):
-    """Of a link that is linear in its noise, without sampling error."""
-    size = jax.eval_shape(channel.noise, key()).size
-    columns = np.asarray(channel.from_noise(np.eye(size))).reshape(size, -1)
-    return columns.T @ columns.conj()
+def correlation(factor, places):
+    mean, concentration = np.asarray(factor.direction, float), float(factor.concentration)
+    return cluster(mean, concentration, pair_differences(places))
 
 
 def test_one_cluster_is_a_mimo_channel_with_its_transmit_array_mirrored():
     channel = jf.Channel(PAIR, -PAIR, jf.Cluster(AHEAD, ASIDE))
     mimo = jf.MimoChannel(jf.DenseField(PAIR, AHEAD), jf.DenseField(PAIR, ASIDE))
-    close(drawn_covariance(channel), drawn_covariance(mimo), atol=1e-5)
-    close(channel.covariance(), drawn_covariance(mimo), atol=1e-5)
+    expected = drawn_covariance(mimo)
+    close(drawn_covariance(channel), expected, atol=1e-5)
+    close(channel.covariance(), expected, atol=1e-5)
 
 
 def test_polarisation_patterns_and_coupling():
@@ -48,6 +62,30 @@ def test_polarisation_patterns_and_coupling():
     transmit = 0.656798 * coupling @ np.array([[1, 0.42691], [0.42691, 1]]) @ coupling.conj().T
     close(drawn_covariance(channel), np.kron(receive, transmit), atol=1e-4)
     close(channel.covariance("transmit"), 0.55 * transmit, atol=1e-4)
+
+
+def test_a_cluster_on_the_edge_of_a_pattern_keeps_its_power():
+    def in_front(directions):
+        return 2 * (directions[:, 2] > 0)
+
+    mean, places = unit(1.52, 1.0), np.array([[0.0, 0, 0], [0.5, 0, 0]])
+    array = jf.Antennas(places[:, ::-1], pattern=jf.CosinePattern(0.0, boresight=(1, 0, 0)))
+    channel = jf.Channel(array, ONE, jf.Cluster(jf.VonMisesFisher(mean[::-1], 20.0), ISO))
+    heights, weights = np.polynomial.legendre.leggauss(100)
+    z = (heights + 1) / 2
+    ring = scipy.special.i0(20 * np.hypot(*mean[:2]) * np.sqrt(1 - z**2))
+    power = 10 / np.sinh(20) * weights @ (np.exp(20 * mean[2] * z) * ring)
+    shape = over_sphere(lambda u: in_front(u) * np.exp(20 * u @ mean), places, 100)
+    close(drawn_covariance(channel)[:, 0], power * shape, atol=1e-4)
+
+
+def test_a_narrow_beam_in_motion_gets_enough_waves():
+    """Given its directions a draw is Gaussian, so their power in the beam must not vary."""
+    array = jf.Antennas.panel(1, 1, pattern=jf.CosinePattern(1000.0))
+    channel = jf.Channel(array, ONE, jf.Cluster(ISO, ISO), receive_velocity=[1.0, 0, 0])
+    count = channel._plan().sources[0].receive.count
+    directions, powers = shifted_waves(ISO, count, 50)
+    close(np.sum(powers * 2002 * np.maximum(directions[..., 0], 0) ** 1000, axis=1), 1, atol=0.01)
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +102,7 @@ def moving():
         times=[0.0, 0.25, 1000.0],
         carrier=CARRIER,
         receive_velocity=[1.0, 0.0, 0.0],
+        waves=256,
     )
 
 
@@ -73,12 +112,12 @@ def test_a_moving_link_is_the_sum_of_its_clusters(moving):
     for share, delay, receive, transmit in ((0.75, 0, AHEAD, ASIDE), (0.25, 137e-9, ASIDE, AHEAD)):
         expected += share * np.einsum(
             "tiuj,fg,kl->tfikugjl",
-            np.reshape(receive.correlation(pair_differences(places)), (3, 2, 3, 2)),
+            correlation(receive, places).reshape(3, 2, 3, 2),
             np.exp(-2j * np.pi * delay * pair_differences(np.array([-2e6, 3e6]))),
-            transmit.correlation(pair_differences(PAIR)),
+            correlation(transmit, PAIR),
         )
     close(moving.covariance(), expected.reshape(24, 24), atol=1e-4)
-    assert_covariance(moving.sample(key(), 4000), expected.reshape(24, 24))
+    assert_covariance(draws(moving, 4000), expected.reshape(24, 24))
 
 
 def test_a_realisation_continues_from_slot_to_slot(moving):
@@ -91,7 +130,7 @@ def test_a_realisation_continues_from_slot_to_slot(moving):
     crept = functools.reduce(jf.Channel.later, [1000.0, *[2e-5] * 100], moving)
     close(np.sum(np.asarray(crept.elapsed), dtype=float), 1000.002, atol=1e-6)
     alone = jf.Channel(PAIR, PAIR, moving.profile, frequencies=[3e6], receive_velocity=[1, 0, 0])
-    close(alone.sample(key())[0], first[0, 1], atol=1e-5)
+    close(np.asarray(alone.sample(key()))[0], first[0, 1], atol=1e-5)
     with pytest.raises(ValueError, match=r"wavelengths travelled .* past the limit"):
         moving.later(1.7e9)
 
@@ -113,37 +152,70 @@ def test_swapping_the_ends_transposes_the_channel():
     close(up.covariance("transmit"), down.covariance("receive"), atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "factor",
-    [
-        jf.Mixture([ISO, RING, jf.PlaneWave([1, 0, 0]), jf.VonMises(1.0, 300.0)]),
-        jf.Patterned(
-            jf.CustomFactor(dipole, {"depth": 2.0}, max_concentration=4),
-            jf.Dipole(),
-            max_concentration=4,
-        ),
-    ],
-    ids=["mixture", "patterned"],
-)
-def test_shifted_lattices_have_the_factors_correlation(factor):
-    lags = np.outer([0.25, 1.0, 7.7], [0.8, 0.6, 0.1])
-    white = np.random.default_rng(0).normal(size=(4000, 2)) @ [0.5**0.5, 0.5**0.5 * 1j]
-    directions, powers = jax.jit(jax.vmap(lambda z: random_waves(factor, 16, z)))(white)
-    each = np.einsum("bk,bkl->bl", powers, np.exp(2j * np.pi * np.asarray(directions) @ lags.T))
-    errors = abs(each.mean(axis=0) - factor.correlation(lags))
+def shifted_waves(factor, count, shifts):
+    white = np.random.default_rng(0).normal(size=(shifts, 2)) @ [0.5**0.5, 0.5**0.5 * 1j]
+    return map(np.asarray, jax.jit(jax.vmap(lambda z: random_waves(factor, count, z)))(white))
+
+
+LAGS = np.outer([0.25, 1.0, 7.7], [0.8, 0.6, 0.1])
+
+
+def mixed_factor():
+    azimuths = np.arange(720) * np.pi / 360
+    density = np.exp(300 * (np.cos(azimuths - 1) - 1))
+    narrow = np.exp(2j * np.pi * LAGS @ unit(np.full(720, np.pi / 2), azimuths).T) @ density
+    parts = sinc(LAGS), bessel(LAGS), np.exp(2j * np.pi * LAGS[:, 0]), narrow / density.sum()
+    factor = jf.Mixture([ISO, RING, jf.PlaneWave([1, 0, 0]), jf.VonMises(1.0, 300.0)])
+    return factor, np.mean(parts, axis=0)
+
+
+def patterned_factor():
+    def density(u):
+        gain = np.cos(np.pi / 2 * u[:, 2]) ** 2 / (1 - u[:, 2] ** 2)
+        return gain * dipole({"depth": 2.0}, u)
+
+    custom = jf.CustomFactor(dipole, {"depth": 2.0}, max_concentration=4)
+    return jf.Patterned(custom, jf.Dipole(), max_concentration=4), over_sphere(density, LAGS, 100)
+
+
+@pytest.mark.parametrize("case", [mixed_factor, patterned_factor])
+def test_shifted_lattices_have_the_factors_correlation(case):
+    factor, expected = case()
+    directions, powers = shifted_waves(factor, 16, 4000)
+    each = np.einsum("bk,bkl->bl", powers, np.exp(2j * np.pi * directions @ LAGS.T))
+    errors = abs(each.mean(axis=0) - expected)
     assert np.all(errors < sigmas(3) * each.std(axis=0) / np.sqrt(len(each)) + 1e-4)
 
 
 def test_no_false_correlation_over_a_thousand_wavelengths():
     times = np.linspace(0, 1000, 601)
     motion = {"times": times, "carrier": CARRIER, "receive_velocity": [0.0, 1.0, 0.0]}
-    h = np.asarray(
-        jf.Channel(ONE, ONE, jf.Cluster(RING, ISO), waves=16, **motion).sample(key(), 1000)
-    )
+    h = draws(jf.Channel(ONE, ONE, jf.Cluster(RING, ISO), waves=16, **motion), 1000)
     # Sixteen fixed waves would be out by 0.25 rms.
     products = (h * h[:, :1].conj())[..., 0, 0]
     errors = abs(products.mean(axis=0) - scipy.special.j0(2 * np.pi * times))
     assert np.max(errors / products.std(axis=0)) < sigmas(len(times)) / np.sqrt(len(h))
+
+
+def test_a_track_that_outruns_its_waves_is_queried():
+    def track(times, profile, **options):
+        motion = {"carrier": CARRIER, "receive_velocity": [0.0, 1.0, 0.0]}
+        return jf.Channel(ONE, ONE, profile, times=times, **motion, **options)
+
+    tap, long = jf.Cluster(None, None, jakes=True), np.linspace(0, 1000, 601)
+    for profile, shifts in ((tap, 128), (jf.Cluster(RING, ISO), 256)):
+        with pytest.warns(jf.JaxfadeWarning, match=f"{shifts} Doppler shifts"):
+            track(long, profile)
+        slot = track(long / 1000, profile)
+        slot.later(shifts - 2.0)
+        with pytest.warns(jf.JaxfadeWarning, match=f"{shifts} Doppler shifts"):
+            slot.later(shifts + 0.0)
+    with warnings.catch_warnings(action="error"):
+        track(long, tap, waves=128)
+        track([0.0, 0.25, 1000.0], tap)
+        track(long, jf.Cluster(jf.PlaneWave([1, 0, 0]), ISO))
+    with pytest.warns(jf.JaxfadeWarning, match="symbol numbers"):
+        track(np.arange(3), tap)
 
 
 def test_squint_takes_a_beam_off_its_source():
@@ -186,7 +258,7 @@ def test_paths_sum_to_the_response_and_take_sionnas_layout(wideband):
     close(paths.delays, [137e-9, 50e-9, 0], rtol=1e-6)
     close(transform(wideband.frequencies, paths.delays, gains), h, atol=1e-5)
     a, tau = paths.to_sionna(gains)
-    assert tau.shape == (1, 1, 1, 3)
+    chex.assert_shape(tau, (1, 1, 1, 3))
     close(np.asarray(a)[0, 0, :, 0], gains.transpose(2, 3, 1, 0))
     close(np.asarray(wideband.to_sionna(h))[0, 0, :, 0], h.transpose(2, 3, 0, 1))
 
@@ -203,6 +275,9 @@ def test_a_tone_through_the_taps_meets_the_response(wideband):
         taps.apply(drawn, tone[:80])
     with pytest.warns(jf.JaxfadeWarning, match="guard bands"):
         wideband.taps(9e6)
+    for lags in ((-6, 1), (1, 7)):
+        with pytest.warns(jf.JaxfadeWarning, match="paths are lost"):
+            wideband.taps(1e7, lags=lags)
     plain = np.asarray(wideband.taps(1e7, lags=(-6, 7))._plan().mixing)
     close(np.sum(plain[:, -1] ** 2), 0.971100, atol=1e-5)
 
@@ -222,23 +297,37 @@ def test_gradients_reach_every_parameter(x64):
             receive_velocity=p[7] * jnp.array([1.0, 0.5, 0.0]),
             waves=16,
         )
-        return jnp.sum(jnp.sin(channel.sample(key()).real))
+        white = np.random.default_rng(0).normal(size=noise_size(channel))
+        return jnp.sum(jnp.sin(channel.from_noise(white).real))
 
     at, both = np.ones(8), jax.jit(jax.value_and_grad(score))
-    slopes = [(both(at + h)[0] - both(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(8)]
+    slopes = [(float(both(at + h)[0]) - float(both(at - h)[0])) / 2e-6 for h in 1e-6 * np.eye(8)]
     assert np.abs(slopes).min() > 1e-4
     close(both(at)[1], slopes, atol=1e-6)
 
 
 def test_a_wrong_traced_unit_gives_nan():
     channel = ray_link(1.5)
-    groups = tuple(group._replace(delay=1e9 * group.delay) for group in channel.profile.groups)
+
+    def delayed(factor):
+        (group,) = channel.profile.groups
+        return channel.profile._replace(groups=(group._replace(delay=factor * group.delay),))
+
     for changes in (
-        {"profile": channel.profile._replace(groups=groups)},
+        {"profile": delayed(1e9)},
         {"carrier": channel.carrier / 1e9},
-        {"times": channel.times + 1e6},
+        {"times": np.asarray(channel.times) + 1e6},
+        {"receive": channel.receive._replace(positions=np.float32(PAIR + 1e6))},
+        {"profile": delayed(5e4), "frequencies": np.float32([0, 2e8])},
     ):
         assert np.isnan(channel._replace(**changes).sample(key())).all()
+
+
+def test_phases_that_float32_would_blur_are_refused():
+    with pytest.raises(ValueError, match="count delays from the first path"):
+        jf.Channel(ONE, ONE, jf.Cluster(None, None, delay=5e-3), frequencies=[0.0, 2e8])
+    with pytest.raises(ValueError, match="subtract its centre"):
+        jf.Channel(ONE, PAIR + 1e6, jf.Cluster(ISO, ISO))
 
 
 @pytest.mark.parametrize(
@@ -270,5 +359,7 @@ def test_plots(wideband):
     h = np.asarray(wideband.sample(key()))
     mesh = jf.plot.response(h, wideband, transmit=1, ax=right).collections[0]
     close(mesh.get_array(), 20 * np.log10(abs(h[:, :, 0, 1])).T, atol=1e-4)
+    slot = wideband._replace(times=np.zeros(1))
+    close(jf.plot.response(h[:1], slot, ax=left).lines[-1].get_xdata(), [-4.5, 0, 1], atol=1e-6)
     figure.savefig(io.BytesIO())
     plt.close(figure)

@@ -1,5 +1,6 @@
 """Spherical waves, against direct sums in float64."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 import jaxfade as jf
 from benchmarks.holographic import locate
 from jaxfade.extend.conformance import lowered_for_cuda
-from tests.helpers import assert_covariance, close, in_3d, key, pair_differences, sinc, unit
+from tests.channels.noise import drawn_covariance, draws, noise_size
+from tests.helpers import close, in_3d, key, pair_differences, sinc, unit
 
 LINE = (np.arange(128)[:, None] - 63.5) * 0.5
 FEW = np.array([[0.0, 0.1, 0], [0.7, -0.4, 0], [-0.5, 0.9, 0.3], [1.5, 0.2, -0.6]])
@@ -116,9 +118,9 @@ def test_draws_have_the_covariance_and_hidden_elements_get_nothing():
     model = jf.Scatterers(POINTS, [3, 1], visible=visible)
     expected = gram(steering(POINTS, FEW) * visible.T * SHARES**0.5)
     close(jf.correlation_matrix(model, FEW), expected, 3e-6)
-    h = np.asarray(jf.fading(FEW, model).sample(key(), (20_000,)))
-    assert not h[:, 3].any()
-    assert_covariance(h[:, :3], expected[:3, :3])
+    drawn = drawn_covariance(jf.fading(FEW, model))
+    assert not drawn[3].any()
+    close(drawn, expected, 3e-6)
     crossed = jf.Antennas(FEW, slants_deg=[0, 60])
     close(jf.correlation_matrix(model, crossed), np.kron([[1, 0.5], [0.5, 1]], expected), 3e-6)
 
@@ -147,15 +149,14 @@ def test_points_mix_with_diffuse_waves():
 def test_points_survive_a_file():
     model = jf.Scatterers(POINTS, [3, 1], visible=[[1, 1, 0, 0], [0, 0.5, 1, 0]])
     jf.save_model(model, "points.json")
-    jax.tree.map(close, jf.load_model("points.json"), model)
+    chex.assert_trees_all_equal(jf.load_model("points.json"), model, strict=True)
 
 
 def test_a_large_array_forms_no_square_matrix():
     grid = jf.Grid((256, 256), 0.5)
     field = jf.DenseField(grid, jf.Scatterers(100 * POINTS, SHARES))
-    white = np.asarray(field.noise(key()))
-    h, columns = np.asarray(field.sample(key())), steering(100 * POINTS, grid.positions())
-    assert white.shape == (4,)
+    h, columns = draws(field, 1), steering(100 * POINTS, grid.positions())
+    assert noise_size(field) == 4
     close(h.ravel(), columns @ np.linalg.lstsq(columns, h.ravel())[0], 1e-3)
 
 
@@ -228,9 +229,8 @@ def test_transformations():
         return jnp.sum(jf.cascade(h, height * jnp.arange(4.0), link).real)
 
     with jax.numpy_rank_promotion("raise"):
-        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(score)))(
-            np.array([2, 2.002, 1.998, 0])
-        )
+        both = jax.jit(jax.vmap(jax.value_and_grad(score)))
+        values, slopes = jax.device_get(both(np.array([2, 2.002, 1.998, 0])))
     close(slopes[0], (values[1] - values[2]) / 0.004, rtol=5e-3)
     assert np.isnan(values[3]), "the point is on top of an element"
 

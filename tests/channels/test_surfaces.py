@@ -47,7 +47,8 @@ def test_one_study_gives_the_closed_forms():
     assert np.all(abs(result.mean - expected) < sigmas(4) * result.standard_error)
     assert np.all(result.standard_error < 0.012 * expected)
     # Hardening: 2551.140 / 64^2 is within 1% of its limit.
-    close(result.mean[3] / 64**2, np.pi**2 / 16, rtol=0.02)
+    mean, error = (np.asarray(x)[3] / 64**2 for x in (result.mean, result.standard_error))
+    close(mean, np.pi**2 / 16, atol=sigmas(1) * error, rtol=0.01)
 
 
 @pytest.mark.parametrize(

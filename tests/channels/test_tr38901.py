@@ -1,11 +1,13 @@
 """The 38.901 profiles. Reference values are ray sums in float64, which Sionna's draws confirm."""
 
-import jax
+import chex
 import numpy as np
 import pytest
+import scipy.special
 
 import jaxfade as jf
 from jaxfade.channels import tables
+from tests.channels.noise import draws
 from tests.helpers import assert_covariance, close, key, shared, sigmas
 
 PAIR = [[0.0, 0.0, 0.0], [0.0, 0.5, 0.0]]
@@ -62,7 +64,7 @@ def test_dual_polarised_cdl_draws_have_their_covariance():
         transmit_velocity=[0.0, 1.0, 0.5],
         **GRID,
     )
-    h = np.asarray(channel.sample(key(), 1000))
+    h = draws(channel, 1000)
     assert_covariance(h - np.asarray(channel.mean()), channel.covariance())
 
 
@@ -78,9 +80,8 @@ def test_facing_arrays_see_the_line_of_sight_on_opposite_slants():
 
 def test_a_cluster_is_twenty_equal_rays():
     rays = jf.Rays(1.2, 0.3, 0.05, 0.1)
-    power = (
-        abs(np.asarray(link([jf.Cluster(rays, rays)]).sample(key(), 100_000))[:, 0, 0, 0, 0]) ** 2
-    )
+    channel = jf.Channel([[0.0]], [[0.0]], jf.Cluster(rays, rays))
+    power = abs(np.concatenate([draws(channel, 10_000, seed) for seed in range(10)]).ravel()) ** 2
     # The known mean power serves as a control, which puts a Gaussian's 2 out of reach.
     excess = power**2 - 3.8 * (power - 1)
     assert abs(excess.mean() - 1.95) < sigmas(1) * excess.std() / np.sqrt(len(power)) < 0.03
@@ -90,13 +91,31 @@ def test_tdl_fades_as_jakes_whatever_the_heading_and_the_factor():
     factor = jf.VonMises(0.4, 8.0)
     profile = jf.tdl("D", delay_spread=1e-7, receive=factor, transmit=None)
     channel = link(profile, velocity=(0.0, 0.6, 0.8))
-    share, mean = float(profile.powers[0]), np.asarray(channel.mean())
+    share, mean = np.asarray(profile.powers)[0], np.asarray(channel.mean())
     close(mean[1] / mean[0], np.exp(0.5j * np.pi * 0.7), atol=1e-5)
     close(abs(mean) ** 2, share, atol=1e-5)
     covariance = np.asarray(channel.covariance())
-    expected = [1, 0.472001, factor.correlation([0.0, 0.5]), 0]
+    beside = scipy.special.iv(0, np.sqrt(64 - np.pi**2 + 16j * np.pi * np.sin(0.4))) / np.i0(8)
+    expected = [1, 0.472001, beside, 0]
     close(covariance[[0, 8, 2, 1], 0] / (1 - share), expected, atol=1e-4)
-    assert_covariance(np.asarray(channel.sample(key(), 1000)) - mean, covariance)
+    assert_covariance(draws(channel, 1000) - mean, covariance)
+
+
+def test_a_tap_between_two_moving_ends_fades_as_both():
+    times = np.array([0.0, 0.1, 0.25, 0.6, 40.3])
+    motion = {"receive_velocity": [1.0, 0, 0], "transmit_velocity": [0, 0, 0.5], "times": times}
+    tap = jf.Cluster(None, None, jakes=True)
+    channel = jf.Channel([[0.0]], [[0.0]], tap, carrier=GRID["carrier"], waves=17, **motion)
+    angles = 2 * np.pi * (times[:, None] - times)
+    expected = scipy.special.j0(angles) * scipy.special.j0(angles / 2)
+    assert_covariance(draws(channel, 20_000), expected)
+
+
+def test_elements_that_a_tdl_cannot_tell_apart_are_queried():
+    profile, column = jf.tdl("A", delay_spread=1e-7), jf.Antennas.panel(2, 1)
+    with pytest.warns(jf.JaxfadeWarning, match="transmit elements that lie above"):
+        jf.Channel([[0.0]], column, profile)
+    jf.Channel([[0.0]], column, jf.tdl("A", delay_spread=1e-7, transmit=None))
 
 
 def test_tdl_keeps_its_power_on_a_dense_array():
@@ -110,6 +129,4 @@ def test_a_profile_is_saved_and_loaded():
     mixed = [jf.Cluster(jf.Isotropic(), end, delay=1e-8, xpr=5) for end in (None, jf.Isotropic())]
     for profile in (jf.cdl("E", delay_spread=3e-8).reversed(), jf.Profile(mixed * 2)):
         jf.save_model(profile, "profile.json")
-        loaded = jf.load_model("profile.json")
-        assert jax.tree.structure(loaded) == jax.tree.structure(profile)
-        jax.tree.map(close, loaded, profile)
+        chex.assert_trees_all_equal(jf.load_model("profile.json"), profile, strict=True)
