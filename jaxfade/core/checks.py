@@ -148,8 +148,8 @@ def on_device(array: Numbers) -> Array:
         return array
     # The cast must happen here: JAX remembers the precision in which it first met a NumPy array.
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(
-            array.astype(complex_dtype() if np.iscomplexobj(array) else real_dtype())
+        return jax.device_put(
+            np.array(array, complex_dtype() if np.iscomplexobj(array) else real_dtype())
         )
 
 

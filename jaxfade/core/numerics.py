@@ -63,6 +63,8 @@ def unfused(function: Callable[..., Any], *operands: Any) -> Any:
     is repeated or not vectorised. An optimisation barrier does not stop that, but a branch on a
     value that XLA cannot see does.
     """
+    # Each of the three branches would trace it anew.
+    function = jax.jit(function)
 
     def blank(*operands: Any) -> Any:
         # Unlike bare zeros, these vary over the same axes of a user's `shard_map`.

@@ -18,6 +18,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Complex, Float, PyTree, UInt32
 
 from jaxfade.core import checks
@@ -34,14 +35,18 @@ _KEY_PARITY = np.uint32(0x1BD11BDA)
 _ROW = 1024
 
 
+@compiled()
 def threefry(key: Any, counter: Any) -> Words:
     """Threefry-2x32 with 20 rounds (Salmon et al., 2011), broadcasting over its words."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
-    left, right = counter[0] + schedule[0], counter[1] + schedule[1]
+    left, right = jnp.broadcast_arrays(counter[0] + schedule[0], counter[1] + schedule[1])
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
-            left = left + right
-            right = ((right << bits) | (right >> (32 - bits))) ^ left
+            # Every draw traces these steps, which `lax` does faster than `jnp`'s operators.
+            left = lax.add(left, right)
+            high = lax.shift_left(right, np.uint32(bits))
+            low = lax.shift_right_logical(right, np.uint32(32 - bits))
+            right = lax.bitwise_xor(lax.bitwise_or(high, low), left)
         left = left + schedule[group % 3]
         right = right + (schedule[(group + 1) % 3] + np.uint32(group))
     return left, right
@@ -49,7 +54,7 @@ def threefry(key: Any, counter: Any) -> Words:
 
 def _signed_float(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     # CPUs convert signed integers in one vector instruction, and unsigned ones in several.
-    return jax.lax.bitcast_convert_type(word, jnp.int32).astype(real_dtype())
+    return lax.bitcast_convert_type(word, jnp.int32).astype(real_dtype())
 
 
 def _polynomial(coefficients: list[float], x: Array) -> Array:
@@ -74,7 +79,7 @@ def box_muller(words: Words) -> Complex[Array, "..."]:
         cosine = _polynomial(taylor[0::2], angle * angle)
         sine = angle * _polynomial(taylor[1::2], angle * angle)
     radius = jnp.where(words[1] >> 31 == 1, -1.0, 1.0) * jnp.sqrt(power)
-    return jax.lax.complex(radius * cosine, radius * sine)
+    return lax.complex(radius * cosine, radius * sine)
 
 
 @compiled("count")
