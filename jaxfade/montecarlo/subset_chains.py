@@ -5,6 +5,7 @@ step s along each axis. Refusing the moves that cross a level therefore keeps th
 given that the statistic is below that level.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfade.core.numerics import compiled, epsilon, real_dtype
-from jaxfade.core.precompiled import precompiled
+from jaxfade.core.precompiled import Precompiled, precompiled
 from jaxfade.core.stream import Cursor
 from jaxfade.montecarlo.subset_problem import Problem
 
@@ -58,7 +59,7 @@ def top_rung(size: int) -> Rung:
 
 
 class Chains(NamedTuple):
-    """The state of each chain. `owned` says that the causes now searched are the ones at work."""
+    """The state of each chain. `owned` says that it counts towards the present search."""
 
     noise: Any
     value: Any
@@ -93,10 +94,9 @@ def advance(
     problem: Problem,
     chains: Chains,
     parents: Int[Array, " batch"],
-    members: Bool[Array, " causes"],
     basis: tuple[Any, Any],
     reals: Float[Array, "4"],
-    counts: Int[Array, "3"],
+    counts: Int[Array, "4"],
     words: Int[Array, " words"],
 ) -> tuple[Chains, Visits]:
     """Walk on from `chains[parents]`. Each chain ends on one of its hits, taken at random.
@@ -104,7 +104,7 @@ def advance(
     The scalars come packed, because every argument costs a transfer.
     """
     (axes, stretch), (level, next_level, step, jitter) = basis, reals
-    records, moves, scales = counts
+    records, moves, scales, group = counts
     cursor = Cursor(key=words[2:], index=(words[0], words[1]))
 
     def at(move: Array) -> Cursor:
@@ -125,7 +125,7 @@ def advance(
     def try_move(move: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         current, moved, nans = state
         noise = propose(current.noise, move)
-        value, owned, is_nan = problem.guide(noise, members)
+        value, owned, is_nan = problem.guide(noise, group)
         accepted = ~(value >= level)
         current = _choose(accepted, Chains(noise, value, owned), current)
         return current, moved | accepted, nans + jnp.sum(is_nan, dtype=nans.dtype)
@@ -160,15 +160,28 @@ class Walker:
     def __init__(self, problem: Problem, key: np.ndarray, number: int, device: Any = None) -> None:
         noise = np.zeros((BATCH, problem.size), real_dtype())
         chains = Chains(noise, noise[:, 0], np.ones(BATCH, bool))
-        self.problem, self.chains = jax.device_put((problem, chains), device)
-        self.members = np.ones(problem.branches, bool)
+        self.chains, self._device = jax.device_put(chains, device), device
+        self.group = 0
         self.random = np.random.default_rng([number, *key.tolist()])
         self.evaluations, self.nans, self.allowance = 0, 0, math.inf
         self.report: Callable[[int], Any] = lambda work: None
         self.key, self._number, self._parents = key, number, _IN_PLACE
-        self.program = precompiled(
-            advance, self._arguments(top_rung(problem.size), [0] * 4, [0] * 3)
-        )
+        self.take(problem)
+
+    def take(self, problem: Problem) -> None:
+        """Go on with this problem."""
+        self.problem = jax.device_put(problem, self._device)
+        vars(self).pop("program", None)
+
+    @functools.cached_property
+    def program(self) -> Precompiled:
+        """`advance`, compiled for the present problem."""
+        return precompiled(advance, self._arguments(top_rung(self.problem.size), [0] * 4, [0] * 3))
+
+    def spend(self, evaluations: int) -> None:
+        """Count work that has been done."""
+        self.evaluations += evaluations
+        self.report(evaluations)
 
     def reserve(self, evaluations: int) -> None:
         """Set work aside from the allowance."""
@@ -188,9 +201,9 @@ class Walker:
 
     def _arguments(self, rung: Rung, reals: Sequence[float], counts: Sequence[int]) -> Any:
         words = np.array([self._number, self.evaluations // BATCH * _ROWS, *self.key], np.uint32)
-        packed = np.array(reals, real_dtype()), np.array(counts, np.int32), words
+        packed = np.array(reals, real_dtype()), np.array([*counts, self.group], np.int32), words
         basis = rung.axes, rung.stretch
-        return self.problem, self.chains, self._parents, self.members, basis, *packed
+        return self.problem, self.chains, self._parents, basis, *packed
 
     def _advance(self, rung: Rung, reals: Sequence[float], counts: Sequence[int]) -> Visits:
         work = BATCH * counts[0] * counts[1]
@@ -198,9 +211,8 @@ class Walker:
             raise OutOfWork
         self.chains, seen = self.program.run(*self._arguments(rung, reals, counts))
         visits, self._parents = Visits(*map(np.asarray, seen)), _IN_PLACE
-        self.evaluations += work
         self.nans += int(visits.nans)
-        self.report(work)
+        self.spend(work)
         return visits
 
     def resample(self, hits: Int[np.ndarray, "repeats chains"]) -> None:

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.special import ndtri
 
 from jaxfade.core.numerics import real_dtype
@@ -50,11 +50,11 @@ class End(enum.Enum):
 
 
 class Ladder(NamedTuple):
-    """The way down for one group of causes.
+    """The way down for one search.
 
     Attributes:
         rungs: From the top, each with about a fifth of the probability of the one before.
-        members: The causes in the group.
+        group: The switches that it searches behind; 0 for the statistic as it is.
         lowest: Thresholds from this one up can be estimated.
         probability: Roughly that of the statistic's being below `lowest`, or at it if it is flat.
         end: Why it goes no lower.
@@ -62,11 +62,16 @@ class Ladder(NamedTuple):
     """
 
     rungs: list[Rung]
-    members: Bool[np.ndarray, " causes"]
+    group: int
     lowest: float
     probability: float
     end: End
     bound: float = -math.inf
+
+    @property
+    def reached(self) -> float:
+        """Roughly the probability at the lowest threshold; 0 if it was not reached."""
+        return self.probability if self.end is End.REACHED else 0.0
 
 
 def rung_work(rung: Rung, sweeps: int) -> int:
@@ -157,18 +162,20 @@ def build_ladder(walker: Walker, thresholds: np.ndarray, floor: float, rtol: flo
     is_smooth = functools.cache(walker.problem.is_smooth)
 
     def ended(end: End) -> Ladder:
-        return Ladder(rungs, walker.members, lowest, probability, end)
+        return Ladder(rungs, walker.group, lowest, probability, end)
+
+    def rounded(least: float, before: float) -> Ladder:
+        # Values that crowd together far from the target are pressed against a bound.
+        return ended(End.ROUNDING)._replace(bound=least - 100 * (before - least))
 
     try:
         while probability >= floor:
             # A blur that takes a share b across the level biases the estimate by about 3 b^2.
             if rungs and walker.blur(rung) > 0.3 * math.sqrt(rtol):
-                return ended(End.ROUNDING)
+                return rounded(lowest, rungs[-1].level)
             rung, visits = _tuned(walker, rung)
             if _coarse(visits, thresholds[thresholds < lowest], rtol) and is_smooth():
-                # Values that crowd together far from the target are pressed against a bound.
-                least = float(visits.values.min())
-                return ended(End.ROUNDING)._replace(bound=least - 100 * (lowest - least))
+                return rounded(float(visits.values.min()), lowest)
 
             level, share = _descend(walker, rung, visits, target)
             walker.reserve(_LEAST_BATCHES * rung_work(rung, 1))

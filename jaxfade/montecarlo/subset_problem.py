@@ -1,28 +1,43 @@
-"""A statistic as a function of white noise, and the groups of causes that are searched apart."""
+"""A statistic as a function of white noise, and what each search for its event follows."""
 
-import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfade.core.closure import Captured
 from jaxfade.core.field import Plan, colour_noise, noise_plan
-from jaxfade.core.numerics import compiled, real_dtype
+from jaxfade.core.numerics import real_dtype
 from jaxfade.core.program import follow
 from jaxfade.core.pytree import Pytree, static
 from jaxfade.montecarlo.arguments import read_metric
-from jaxfade.montecarlo.subset_branches import MAX_BRANCHES, with_branches
+from jaxfade.montecarlo.subset_switches import MAX_SWITCHES, Switches, least_of, with_switches
 
-MAX_GROUPS = 8
-# The causes are compared on this many draws, a few at a time.
-_DRAWS, _DRAWS_AT_ONCE = 4096, 512
-# Distribution functions of that many draws differ by up to half of this by chance.
-_LEAST_GAP = 0.1
-_GIVEN = "given"
+# While its switches are off, a search follows their margin, put above this and so above the event.
+FAR = 1e30
+
+
+class Watch(NamedTuple):
+    """The switches that have searches of their own.
+
+    Attributes:
+        groups: Each switch's search; 0 for none.
+        signs: That of both its numbers, if its margin is their ratio; else 0.
+        spreads: The unit of a margin that is a difference.
+    """
+
+    groups: Int[np.ndarray, " switches"]
+    signs: Float[np.ndarray, " switches"]
+    spreads: Float[np.ndarray, " switches"]
+
+
+def margins(xp: Any, switches: Switches, watch: Watch) -> Any:
+    """How far each switch is from being on, in NumPy or in JAX."""
+    smaller = xp.minimum(watch.signs * switches.low, watch.signs * switches.high)
+    return (switches.low - switches.high) / xp.where(watch.signs == 0, watch.spreads, abs(smaller))
 
 
 class Problem(Pytree):
@@ -30,52 +45,57 @@ class Problem(Pytree):
 
     Attributes:
         causes: The user's, if any.
+        watch: None while one search has the whole event.
         size: The length of the noise.
-        fork: The kind of fork whose branches are the causes; None if there is one cause.
-        branches: How many causes there are.
     """
 
     plan: Plan
     statistic: Captured
     causes: Captured | None
     sign: Float[Array, ""]
+    watch: Watch | None
     size: int = static()
-    fork: str | None = static()
-    branches: int = static()
 
-    def _measure(self, noise: Float[Array, "n size"], forks: bool) -> tuple[Array, dict[str, Any]]:
-        def of_one(realisation: PyTree) -> tuple[Array, dict[str, Array]]:
-            if forks and self.causes is None:
-                return with_branches(self.statistic, realisation)
-            given = {_GIVEN: _flat(self.causes(realisation))} if forks and self.causes else {}
-            return _flat(self.statistic(realisation)), given
+    def _values(self, noise: Float[Array, "n size"]) -> Float[Array, " n"]:
+        return self._signed(jax.vmap(self.statistic)(colour_noise(self.plan, noise)))
 
-        found = jax.vmap(of_one)(colour_noise(self.plan, noise))
-        value, branches = jax.tree.map(lambda x: self.sign * x.astype(real_dtype()), found)
-        return value.ravel(), branches
+    def _signed(self, tree: PyTree) -> Float[Array, " n"]:
+        leaves = [leaf.ravel().astype(real_dtype()) for leaf in jax.tree.leaves(tree)]
+        return self.sign * jnp.concatenate(leaves)
+
+    def switches(self, noise: Float[Array, "n size"]) -> tuple[Float[Array, " n"], Switches]:
+        """The statistic and its switches, in each state."""
+
+        def of_one(drawn: PyTree) -> tuple[Array, Switches]:
+            given = [] if self.causes is None else [least_of(self._signed(self.causes(drawn)))]
+            return with_switches(self.statistic, drawn, given)
+
+        values, switches = jax.vmap(of_one)(colour_noise(self.plan, noise))
+        return self._signed(values), switches
 
     def guide(
-        self, noise: Float[Array, "n size"], members: Bool[Array, " branches"]
+        self, noise: Float[Array, "n size"], group: Int[Array, ""]
     ) -> tuple[Float[Array, " n"], Bool[Array, " n"], Bool[Array, " n"]]:
-        """What a group of causes follows, which states it owns, and where the statistic is NaN.
+        """What a group's search follows, which states it owns, and where the statistic is NaN.
 
-        A state belongs to the cause that is nearest the statistic. A group follows the statistic on
-        its own states and its lowest cause elsewhere, so the groups' shares add up to the event's
-        probability whatever the causes are.
+        A state belongs to the last group with a switch on, or else to group 0. Each follows the
+        statistic on its own states, so their shares add up to the event's probability.
         """
-        raw, forks = self._measure(noise, self.fork is not None)
-        value, owned = _not_nan(raw), jnp.ones(len(raw), bool)
-        if self.fork is not None:
-            causes = _not_nan(forks[self.fork])
-            owned = members[jnp.argmin(abs(causes - value[:, None]), axis=1)]
-            value = jnp.where(owned, value, jnp.min(jnp.where(members, causes, jnp.inf), axis=1))
-        return value, owned, jnp.isnan(raw)
+        if self.watch is None:
+            raw = self._values(noise)
+            return _not_nan(raw), jnp.ones(len(raw), bool), jnp.isnan(raw)
+        (raw, switches), groups = self.switches(noise), self.watch.groups
+        on, own = switches.low <= switches.high, groups == group
+        margin = jnp.where(own, _not_nan(margins(jnp, switches, self.watch)), jnp.inf).min(axis=1)
+        inside = (group == 0) | jnp.any(on & own, axis=1)
+        value = jnp.where(inside, raw, FAR * (1 + 100 * jnp.log1p(margin)))
+        return _not_nan(value), jnp.where(on, groups, 0).max(axis=1) == group, jnp.isnan(raw)
 
     def is_smooth(self) -> bool:
         """Whether the statistic has a slope, so that any steps in it come from rounding."""
 
         def slope(noise: Array, change: Array) -> Array:
-            return jax.jvp(lambda at: self._measure(at, False)[0], (noise,), (change,))[1]
+            return jax.jvp(self._values, (noise,), (change,))[1]
 
         like = jax.ShapeDtypeStruct((1, self.size), real_dtype())
         try:
@@ -83,10 +103,6 @@ class Problem(Pytree):
         except (NotImplementedError, TypeError, ValueError):
             # JAX has no derivative of it, so its steps get no benefit of the doubt.
             return True
-
-
-def _flat(tree: PyTree) -> Array:
-    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
 
 
 def _not_nan(values: Array) -> Array:
@@ -105,64 +121,12 @@ def read_problem(plan: Plan, statistic: Callable, causes: Callable | None, upper
             raise ValueError(f"{name} must return {wanted}; got {came}")
         return captured
 
-    wanted = f"up to {MAX_BRANCHES:,} real numbers"
+    wanted = f"up to {MAX_SWITCHES:,} real numbers"
     return Problem(
         plan=plan,
         statistic=read("statistic", statistic, 1, "one real number, such as the least of several"),
-        causes=None if causes is None else read("causes", causes, MAX_BRANCHES, wanted),
+        causes=None if causes is None else read("causes", causes, MAX_SWITCHES, wanted),
         sign=np.array(-1 if upper else 1, real_dtype()),
+        watch=None,
         size=noise_plan(plan).shape[0],
-        fork=None,
-        branches=1,
     )
-
-
-@compiled()
-def _probe(problem: Problem, noise: Float[Array, "n size"]) -> tuple[Array, dict[str, Array]]:
-    return problem._measure(noise, forks=True)
-
-
-def _are_causes(values: Float[np.ndarray, " n"], branches: Float[np.ndarray, "n causes"]) -> bool:
-    """Whether the statistic is never above a branch, so that any one of them can fail it."""
-    known = np.isfinite(values)
-    least = (values[known] - 1e-4 * abs(values[known]))[:, None]
-    return not np.any(branches[known] < least)
-
-
-def _grouped(causes: Float[np.ndarray, "n causes"]) -> Bool[np.ndarray, "groups causes"]:
-    """Gather causes of like distribution, the lowest first. One of those can stand for another."""
-    columns = np.sort(causes.T, axis=1)
-    order = np.argsort(columns[:, len(causes) // 2], kind="stable")
-
-    def gap(first: int, second: int) -> float:
-        marks = columns[[first, second], :: -(-len(causes) // 64)].ravel()
-        counts = [columns[cause].searchsorted(marks) for cause in (first, second)]
-        return abs(counts[0] - counts[1]).max() / len(causes)
-
-    gaps = np.array([gap(*pair) for pair in itertools.pairwise(order)])
-    widest = np.argsort(-gaps)[: MAX_GROUPS - 1]
-    parts = np.split(order, np.sort(widest[gaps[widest] > _LEAST_GAP]) + 1)
-    return np.array([np.isin(np.arange(len(order)), part) for part in parts])
-
-
-def split_causes(problem: Problem, key: np.ndarray) -> tuple[Problem, np.ndarray, int]:
-    """The problem with its causes chosen, each group's members, and the evaluations spent."""
-    random, shape = np.random.default_rng(key), (_DRAWS_AT_ONCE, problem.size)
-    like = jax.ShapeDtypeStruct(shape, real_dtype())
-    seen: dict[str, list[Any]] = {kind: [] for kind in _probe.eval_shape(problem, like)[1]}  # type: ignore[attr-defined]
-    spent = 0
-    while seen and spent < _DRAWS:
-        noise = random.standard_normal(shape).astype(real_dtype())
-        values, forks = jax.device_get(_probe(problem, jnp.asarray(noise)))
-        seen = {
-            kind: [*earlier, forks[kind]]
-            for kind, earlier in seen.items()
-            if kind == _GIVEN or _are_causes(values, forks[kind])
-        }
-        spent += len(noise)
-    # By name, a minimum or maximum comes before a sum. The terms of a count guide nothing.
-    for kind in sorted(seen):
-        groups = _grouped(np.concatenate(seen[kind]))
-        if len(groups) > 1 and (kind != "sum" or problem.is_smooth()):
-            return problem._replace(fork=kind, branches=groups.shape[1]), groups, spent
-    return problem, np.ones((1, 1), bool), spent

@@ -85,7 +85,7 @@ class Repeats:
         walker = Walker(self._problem, self._key, *task)
         totals, examples = np.zeros((REPEATS, len(self._thresholds))), self._blank
         for ladder in self._ladders:
-            walker.members, probability = ladder.members, np.ones((REPEATS, 1))
+            walker.group, probability = ladder.group, np.ones((REPEATS, 1))
             levels = [rung.level for rung in ladder.rungs[1:]] + [ladder.lowest]
             # Each threshold is counted on the lowest rung whose level is not below it.
             starts = [*self._thresholds.searchsorted(levels[:-1], "right")]

@@ -18,22 +18,20 @@ from jaxfade.core.pytree import is_concrete
 from jaxfade.core.stream import key_words
 from jaxfade.core.warn import JaxfadeWarning, NotFiniteWarning, warn
 from jaxfade.montecarlo.joint import as_field
+from jaxfade.montecarlo.subset_causes import NEGLIGIBLE, build_ladders
 from jaxfade.montecarlo.subset_chains import REPEATS, Walker
-from jaxfade.montecarlo.subset_ladder import End, Ladder, build_ladder
-from jaxfade.montecarlo.subset_problem import read_problem, split_causes
+from jaxfade.montecarlo.subset_ladder import End, Ladder
+from jaxfade.montecarlo.subset_problem import FAR, read_problem
 from jaxfade.montecarlo.subset_repeats import Repeats
 
 MAX_EXAMPLES = 1000
 MAX_VALUES = 2**18
-LEAST_PROBABILITY = 1e-60
 # Fewer repeats, or a looser error, would give intervals that are too short.
 _LEAST_REPEATS = 32
 _LOOSEST_RTOL = 0.15
 # Repeats that scatter by more than this are skewed, and need longer chains, not only more of them.
 _SKEWED = 0.5
 _MAX_SWEEPS = 8
-# A cause that is bounded by this share of the wanted error does not matter.
-_NEGLIGIBLE = 0.03
 _ENDS = {
     End.FLAT: "it is flat, discrete, bounded or NaN there. Use a continuous statistic, such as the "
     "margin in place of its sign",
@@ -104,8 +102,8 @@ def tail_probability(
         examples: How many failing realisations to return, up to 1,000. They are a sample of the
             rarest event that was reached, but not independent of each other.
         causes: Maps a realisation to several numbers, each what the statistic would be if one
-            cause alone were at work. Each is then searched by itself. The operands of its last
-            minimum, maximum or sum are found without this.
+            cause alone were at work. One that is seldom the lowest is then searched by itself.
+            Causes behind a comparison, minimum, maximum, sort or real sum are found without this.
         mesh: The devices to share the repeats. By default every core works for one device.
         progress: Show a progress bar.
 
@@ -135,15 +133,13 @@ def tail_probability(
     levels, places = np.unique(asked, return_inverse=True)
 
     with tqdm(disable=not shows, unit=" evaluations", unit_scale=True) as bar:
-        problem, groups, spent = split_causes(problem, np.asarray(words))
-        bar.update(spent)
         device = None if mesh is None else mesh.local_devices[0]
         pilot = Walker(problem, np.asarray(words), 0, device)
-        pilot.allowance, pilot.report = cap - spent, bar.update
-        ladders = _ladders(pilot, groups, levels, rtol)
+        pilot.allowance, pilot.report = cap, bar.update
+        ladders = build_ladders(pilot, levels, rtol)
         reached = levels >= min(ladder.lowest for ladder in ladders)
         repeats = Repeats(pilot, ladders, levels[reached], examples, mesh)
-        spent += pilot.evaluations
+        spent = pilot.evaluations
         mean, error = np.full((2, len(levels)), np.nan)
         if reached.any():
             spent = _repeat(repeats, rtol, spent, cap, bar)
@@ -182,17 +178,6 @@ def _thresholds(threshold: ArrayLike) -> np.ndarray:
     return given.astype(real_dtype()).astype(float)
 
 
-def _ladders(pilot: Walker, groups: np.ndarray, levels: np.ndarray, rtol: float) -> list[Ladder]:
-    """One ladder for each group of causes."""
-    ladders, floor = [], LEAST_PROBABILITY
-    for members in groups:
-        pilot.members = members
-        ladders.append(build_ladder(pilot, levels, floor, rtol))
-        if ladders[-1].end is End.REACHED:
-            floor = max(floor, ladders[-1].probability * _NEGLIGIBLE * rtol / 10)
-    return ladders
-
-
 def _repeat(repeats: Repeats, rtol: float, spent: int, cap: int, bar: tqdm) -> int:
     """Add repeats until they meet `rtol` or the cap. Returns the evaluations spent by then."""
     batches, sweeps = _LEAST_REPEATS // REPEATS, 1
@@ -218,16 +203,17 @@ def _missed(
     """Where a ladder stopped short of a threshold at which its causes may matter."""
     faults = []
     for ladder in ladders:
-        harmless = (ladder.probability < _NEGLIGIBLE * rtol * mean) | (levels < ladder.bound)
-        missed = (levels < ladder.lowest) & (np.isnan(mean) | ~harmless)
+        harmless = (ladder.probability < NEGLIGIBLE * rtol * mean) | (levels < ladder.bound)
+        # Where there is no estimate at all, the statistic's own ladder says why.
+        missed = (levels < ladder.lowest) & np.where(np.isnan(mean), ladder.group == 0, ~harmless)
         if missed.any():
-            subject = "the statistic" if len(ladders) == 1 else "a cause of the event"
+            subject = "the statistic" if ladder.group == 0 else "a cause of the event"
             # A plateau at 0 is marked by the next number up.
             where = f"{round(sign * ladder.lowest, 300) + 0.0:.7g}"
             stop = f"{where}, at a probability of about {ladder.probability:.0e}"
             faults.append(
                 f"threshold {sign * levels[missed][-1]:.7g} is out of reach: {subject} could not "
-                f"be followed past {stop if ladder.lowest < math.inf else 'its usual values'}, "
+                f"be followed past {stop if ladder.lowest < FAR else 'its usual values'}, "
                 f"as {_ENDS[ladder.end]}"
             )
     return faults

@@ -12,12 +12,12 @@ from scipy import special, stats
 import jaxfade as jf
 from jaxfade.core.closure import capture
 from jaxfade.extend.conformance import lowered_for_cuda
-from jaxfade.montecarlo.subset_branches import with_branches
 from jaxfade.montecarlo.subset_chains import Walker, advance, top_rung
-from jaxfade.montecarlo.subset_problem import read_problem
+from jaxfade.montecarlo.subset_problem import Watch, read_problem
+from jaxfade.montecarlo.subset_switches import with_switches
 from tests.helpers import close, compilations, key
 
-PAIR = jf.Noise(2)
+ONE, PAIR = jf.Noise(), jf.Noise(2)
 
 
 def power(h):
@@ -28,7 +28,11 @@ def combined(h):
     return power(h).sum()
 
 
-def shaped(direct=0.0, second=0.0, offset=0.0, step=0.0, nan_below=-1.0):
+def fade(h):
+    return abs(h) ** 2
+
+
+def shaped(direct=0.0, second=0.0, offset=0.0, step=0.0, nan_below=np.nan):
     """A power, which may have a direct part, a second factor, an offset, steps and NaN."""
 
     def statistic(h):
@@ -81,57 +85,95 @@ def test_a_cascade_keeps_the_narrow_ends_of_its_event():
 
 
 def test_estimates_are_unbiased_and_their_errors_honest():
-    runs = [jf.tail_probability(key(seed), PAIR, shaped(), 0.01) for seed in range(20)]
+    runs = [jf.tail_probability(key(seed), ONE, fade, 0.01) for seed in range(20)]
     misses = [(run.probability + np.expm1(-0.01)) / run.standard_error for run in runs]
     assert abs(np.mean(misses)) < 3.5 / np.sqrt(20)
     assert 0.55 < np.std(misses) < 1.6
 
 
+def hops(h, margin):
+    """A lone antenna with a margin, and three that are combined."""
+    return margin * power(h["lone"]), combined(h["many"])
+
+
+HOPS, DEEP = {"lone": ONE, "many": jf.Noise(3)}, special.gammaincinv(3, 1e-6)
+
+
+def relay(margin=1e20, blocked_above=np.inf):
+    def statistic(h):
+        loss = jnp.where(h["lone"].real > blocked_above, 0.01, 1.0)
+        return loss * jnp.sort(jnp.array(hops(h, margin)))[0]
+
+    return statistic
+
+
 def test_a_hidden_cause_is_found_and_shows_in_the_examples():
     # Each cause has probability 1e-6, but the lone antenna is hardly ever the weaker one.
-    threshold = special.gammaincinv(3, 1e-6)
-    hops = {"lone": jf.Noise(), "many": jf.Noise(3)}
-
-    def weaker(h):
-        return jnp.minimum(1e6 * threshold * power(h["lone"]), combined(h["many"]))
-
-    result = jf.tail_probability(key(), hops, weaker, threshold, examples=200)
+    result = jf.tail_probability(key(), HOPS, relay(margin=1e6 * DEEP), DEEP, examples=200)
     assert_right(result, 2e-6)
     examples = jax.device_get(result.examples)
-    lone, many = power(examples["lone"]) < 1.001e-6, power(examples["many"]).sum(1) < threshold
+    lone, many = power(examples["lone"]) < 1.001e-6, power(examples["many"]).sum(1) < DEEP
     assert len(lone) == 200
     assert np.all(lone | many)
     assert abs(lone.mean() - 0.5) < 0.15
 
 
-def test_given_causes_need_only_be_rough():
-    def weaker(h):
-        return jnp.sort(jnp.array([1e3 * power(h[0]), power(h[1]) ** 0.5]))[0]
+def test_a_rare_blockage_is_found_at_every_threshold_and_a_switch_that_stays_off_is_no_fault():
+    thresholds = DEEP * np.array([1, 4])
+    statistic = relay(blocked_above=stats.norm.isf(1e-5) / np.sqrt(2))
+    result = jf.tail_probability(key(), HOPS, statistic, thresholds)
+    assert_right(
+        result, special.gammainc(3, thresholds) + 1e-5 * special.gammainc(3, 100 * thresholds)
+    )
 
-    causes = lambda h: (2e3 * power(h[0]), power(h[1]) ** 0.5)  # noqa: E731
-    assert_right(jf.tail_probability(key(), PAIR, weaker, 1e-3, causes=causes), 2e-6)
+
+def test_given_causes_need_only_be_rough():
+    def smooth_minimum(h):
+        lone, many = hops(h, 1e6 * DEEP)
+        return 1 / abs(1 / lone + 1j / many)
+
+    result = jf.tail_probability(
+        key(), HOPS, smooth_minimum, DEEP, causes=lambda h: hops(h, 2e6 * DEEP)
+    )
+    assert_right(result, 2e-6)
+
+
+def in_a_while_loop(x):
+    def turn(state):
+        return state[0] + 1, jnp.minimum(state[1], x[state[0]])
+
+    return jax.lax.while_loop(lambda state: state[0] < 3, turn, (0, jnp.inf))[1]
 
 
 @pytest.mark.parametrize(
-    ("statistic", "kind", "expected"),
+    "statistic",
     [
-        (lambda x: jnp.log2(jnp.minimum(2 * x[1:].min(), x[0])), "min", [2, 3, 0]),
-        (jax.jit(lambda x: x[0] * jnp.maximum(x[1:].max(), 3.0)), "max", [3, 4]),
-        (lambda x: 1 / sum([1 / x[:2].sum(), 1 / x[2]]), "sum", [3, 4]),
-        (lambda x: x[0] * x[2] / (1 + x[0] + x[2]), "sum", [2, 1]),
+        lambda x: jnp.log2(jnp.minimum(x[:2], x[1:]).min()),
+        lambda x: jnp.where(x[2] < x[1], x[2], x[1]),
+        lambda x: x[jnp.argmin(x)],
+        lambda x: jax.lax.top_k(-x, 1)[0][0],
+        lambda x: 1 / (jnp.ones(3) @ (1 / x)),
+        lambda x: x[1] / (1 + 1 / x[2]),
+        lambda x: jnp.logaddexp(-x[1], -x[2]),
+        lambda x: jax.lax.scan(lambda low, hop: (jnp.minimum(low, hop), low), jnp.inf, x)[0],
+        lambda x: jax.lax.cond(x[0] > 0, jnp.min, lambda x: x[0], x),
+        jax.checkpoint(in_a_while_loop),
     ],
 )
-def test_branches_are_read_off_the_program(statistic, kind, expected):
-    x = np.array([1, 2, 4], np.float32)
-    value, forks = jax.jit(with_branches)(capture(statistic, x), x)
-    close(value, jax.jit(statistic)(x), atol=1e-6)
-    close(forks[kind], expected, atol=1e-6)
+def test_a_switch_shows_a_hop_that_has_become_the_weakest(statistic):
+    states = np.array([[2, 1, 1e6], [2, 1, 1e3], [2, 1, 0.1]], np.float32)
+    captured = capture(statistic, states[0])
+    both = jax.jit(jax.vmap(lambda x: (statistic(x), *with_switches(captured, x))))
+    expected, values, switches = jax.device_get(both(states))
+    close(values, expected, rtol=1e-6)
+    on, gaps = switches.low <= switches.high, switches.low - switches.high
+    assert np.any(on[2] & ~on[1] & (gaps[0] > gaps[1]))
 
 
 def test_a_mesh_gives_the_same_bits():
-    alone = jf.tail_probability(key(), PAIR, shaped(), 0.01)
-    mesh = jax.sharding.Mesh(np.array(jax.devices()[1:3]), ("batch",))
-    shared = jf.tail_probability(key(), PAIR, shaped(), 0.01, mesh=mesh)
+    alone = jf.tail_probability(key(), ONE, fade, 0.01)
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[1::-1]), ("batch",))
+    shared = jf.tail_probability(key(), ONE, fade, 0.01, mesh=mesh)
     assert (shared.probability, shared.evaluations) == (alone.probability, alone.evaluations)
 
 
@@ -190,7 +232,9 @@ def test_bad_requests_are_refused(field, statistic, threshold, match):
 
 
 def test_the_chains_lower_for_cuda():
-    walker = Walker(read_problem(PAIR._plan(), shaped(), None, False), np.zeros(2, np.uint32), 0)
+    problem = read_problem(PAIR._plan(), combined, None, False)
+    watch = Watch(np.ones(6, np.int32), *np.ones((2, 6), np.float32))
+    walker = Walker(problem._replace(watch=watch), np.zeros(2, np.uint32), 0)
     leaves, structure = jax.tree.flatten(walker._arguments(top_rung(4), [0] * 4, [0] * 3))
     lowered_for_cuda(lambda *given: jax.tree.leaves(advance(*structure.unflatten(given))), *leaves)
 
