@@ -5,11 +5,11 @@ ends. So each group of such switches gets a search of its own, and the part of t
 one of them is on. The parts add up to the event whatever the groups are: poor ones only cost time.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxfade.core.numerics import compiled, real_dtype
 from jaxfade.montecarlo.subset_chains import BATCH, Walker
@@ -21,7 +21,7 @@ MAX_GROUPS = 15
 LEAST_PROBABILITY = 1e-60
 # A cause that is bounded by this share of the wanted error does not matter.
 NEGLIGIBLE = 0.03
-_PLAIN_BATCHES = 4
+_PLAIN_BATCHES, _ATTEMPTS = 4, 4
 # A switch that is on in a smaller share of the states than this has too few chains.
 _SELDOM = 0.02
 # The statistic does not feel a term that is usually this much smaller than the largest.
@@ -39,7 +39,7 @@ class _Group(NamedTuple):
 
 
 @compiled()
-def _probe(problem: Problem, noise: Float[Array, "n size"]) -> Switches:
+def _probe(problem: Problem, noise: Any) -> Switches:
     return problem.switches(noise)[1]
 
 
@@ -97,7 +97,7 @@ def _hidden(plain: Switches, last: Switches, watch: Watch) -> list[_Group]:
         if members.any():
             groups.append(members)
     if len(groups) > MAX_GROUPS:
-        groups = [part.any(axis=0) for part in np.array_split(np.array(groups), MAX_GROUPS)]
+        groups = [part.max(axis=0) for part in np.array_split(np.array(groups), MAX_GROUPS)]
     return [_Group(members, on[1][:, members].any(axis=1).mean()) for members in groups]
 
 
@@ -109,13 +109,32 @@ def _plain_draws(pilot: Walker) -> Switches | None:
     random = np.random.default_rng(pilot.key)
     draws = (random.standard_normal(like.shape, like.dtype) for _ in range(_PLAIN_BATCHES))
     parts = [jax.device_get(_probe(pilot.problem, noise)) for noise in draws]
-    pilot.spend(_PLAIN_BATCHES * BATCH)
-    return Switches(*map(np.concatenate, zip(*parts, strict=True)))
+    return jax.tree.map(lambda *batches: np.concatenate(batches), *parts)
 
 
 def _numbered(watch: Watch, groups: list[_Group]) -> Watch:
     numbers = sum((k * group.members for k, group in enumerate(groups, 1)), watch.groups)
     return watch._replace(groups=numbers.astype(np.int32))
+
+
+def _scouted(
+    pilot: Walker, first: Ladder, groups: list[_Group], levels: np.ndarray, rtol: float
+) -> tuple[list[tuple[Ladder, _Group]], bool]:
+    """Each group with its ladder, and whether these account for what the first search found."""
+    largest, found, agreed = first.reached, [], True
+    for pilot.group, group in enumerate(groups, 1):
+        floor = max(largest * NEGLIGIBLE * rtol / 10, LEAST_PROBABILITY)
+        ladder = build_ladder(pilot, levels, floor, rtol)
+        if ladder.end is End.FLAT:
+            # One side of a switch may well be constant.
+            ladder = ladder._replace(bound=ladder.lowest)
+        # What the first search has found and this one has not is left to the first.
+        if ladder.end is End.WORK or ladder.reached >= group.seen * first.reached / 4:
+            largest = max(largest, ladder.reached)
+            found.append((ladder, group))
+        else:
+            agreed &= group.seen < _SELDOM
+    return found, agreed
 
 
 def build_ladders(pilot: Walker, levels: Float[np.ndarray, " n"], rtol: float) -> list[Ladder]:
@@ -130,25 +149,22 @@ def build_ladders(pilot: Walker, levels: Float[np.ndarray, " n"], rtol: float) -
     if _hidden(plain, plain, watch):
         # One program then serves every search.
         pilot.take(bare._replace(watch=watch))
-    begun, first = pilot.problem, build_ladder(pilot, levels, LEAST_PROBABILITY, rtol)
-    # One rung is plain Monte Carlo, which misses nothing.
-    if first.end is End.WORK or (first.end is End.REACHED and len(first.rungs) == 1):
-        return [first]
-    groups = _hidden(plain, jax.device_get(_probe(bare, pilot.noise())), watch)
-    pilot.spend(BATCH)
-
-    pilot.take(bare._replace(watch=_numbered(watch, groups)))
-    largest, found = first.reached, []
-    for pilot.group, group in enumerate(groups, 1):
-        floor = max(largest * NEGLIGIBLE * rtol / 10, LEAST_PROBABILITY)
-        ladder = build_ladder(pilot, levels, floor, rtol)
-        if ladder.end is End.FLAT:
-            # One side of a switch may well be constant.
-            ladder = ladder._replace(bound=ladder.lowest)
-        # What the first search has found and this one has not is left to the first.
-        if ladder.end is End.WORK or ladder.reached >= group.seen * first.reached / 4:
-            largest = max(largest, ladder.reached)
-            found.append((ladder, group))
+    begun = pilot.problem
+    # A search that stumbles on a hidden cause overrates it, and is unlikely to do so again.
+    for attempt in range(_ATTEMPTS):
+        pilot.group = 0
+        first = build_ladder(pilot, levels, LEAST_PROBABILITY, rtol)
+        pilot.spend(0 if attempt else len(plain.low))
+        # One rung is plain Monte Carlo, which misses nothing.
+        if first.end is End.WORK or (first.end is End.REACHED and len(first.rungs) == 1):
+            pilot.take(begun)
+            return [first]
+        groups = _hidden(plain, jax.device_get(_probe(bare, pilot.noise())), watch)
+        pilot.spend(BATCH)
+        pilot.take(bare._replace(watch=_numbered(watch, groups)))
+        found, agreed = _scouted(pilot, first, groups, levels, rtol)
+        if agreed:
+            break
 
     # A state with several switches on goes to the last group, which is the rarest.
     found.sort(key=lambda item: sum(rung.level >= FAR for rung in item[0].rungs))
