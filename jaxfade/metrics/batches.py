@@ -61,6 +61,13 @@ def flattened(function: Callable[..., Any], channel: Array, *scalars: Array) -> 
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results)
 
 
+def each(function: Callable[..., Any], *batches: PyTree) -> PyTree:
+    """`vmap`, but a plain call for a batch of one, as `whole_batch` first traces every batch."""
+    if len(jax.tree.leaves(batches)[0]) != 1:
+        return jax.vmap(function)(*batches)
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batches)))
+
+
 def repaired(
     quick: PyTree, trusted: Bool[Array, " batch"], careful: Callable[..., Any], *arguments: Array
 ) -> PyTree:
@@ -75,6 +82,8 @@ def repaired(
         choose = jax.vmap(jnp.where)
         return jax.tree.map(functools.partial(choose, sound), own, jax.vmap(careful)(*rest))
 
+    if len(trusted) == 1:
+        return each(one, (quick, trusted, *arguments))
     # A CPU redoes only the entries that need it. An accelerator redoes them all at once.
     return jax.lax.cond(
         trusted.all(),

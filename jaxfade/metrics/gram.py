@@ -1,7 +1,8 @@
 """The determinant and the inverse of I + s H^H H, with derivatives of every order.
 
 Forming H^H H is quick, but its rounding can swamp a weak mode. So each result that comes from it
-is checked, and those at risk are found again from H itself.
+is checked, and those at risk are found again from H itself. The kernels are `compiled` so
+that each is traced once, however many branches and derivative rules call it.
 """
 
 import functools
@@ -14,9 +15,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxfade.core.linalg import unbatched_on_cpu
-from jaxfade.core.numerics import adjoint, epsilon, scaled, squared_magnitude
+from jaxfade.core.numerics import adjoint, compiled, epsilon, scaled, squared_magnitude
 from jaxfade.metrics import modes, small
-from jaxfade.metrics.batches import flattened, repaired, with_derivative
+from jaxfade.metrics.batches import each, flattened, repaired, with_derivative
 
 Matrix = Complex[Array, "*batch m n"]
 Square = Complex[Array, "*batch n n"]
@@ -71,6 +72,7 @@ def _reflected(rows: Complex[Array, "n m"]) -> Complex[Array, "n n"]:
     return jnp.linalg.qr(rows.T, mode="raw")[0][:, : len(rows)]
 
 
+@compiled()
 def _by_qr(channel: Complex[Array, "m n"]) -> Float[Array, ""]:
     # With the identity last, the rounding of the large entries does not reach it.
     lower = _reflected(jnp.concatenate([channel.T, jnp.eye(channel.shape[1])], axis=1))
@@ -86,6 +88,7 @@ _solve = functools.partial(jax.lax.linalg.triangular_solve, left_side=True, lowe
 
 
 @unbatched_on_cpu
+@compiled()
 def _by_cholesky(channel: Complex[Array, "m n"]) -> tuple[Float[Array, ""], Array]:
     """ln det(I + G), and whether to trust it.
 
@@ -101,18 +104,20 @@ def _by_cholesky(channel: Complex[Array, "m n"]) -> tuple[Float[Array, ""], Arra
     return value, risk <= DETERMINANT_RISK * value
 
 
+@compiled()
 def _by_modes(channel: Matrix, snr: Scalar) -> Scalar:
     return jnp.sum(jnp.log1p(snr[..., None] * modes.gains(channel)), axis=-1)
 
 
+@compiled()
 def _log_dets(channels: Complex[Array, "batch m n"], snr: Float[Array, " batch"]) -> Array:
     received = scaled(channels, jnp.sqrt(snr)[:, None, None])
     if small.is_small(received):
         return small.log_det(received)
     if received.shape[-1] <= _NARROW:
-        values = jax.vmap(_by_qr)(received)
+        values = each(_by_qr, received)
     else:
-        values, sound = jax.vmap(_by_cholesky)(received)
+        values, sound = each(_by_cholesky, received)
         values = repaired(values, sound, _by_qr, received)
     # From about 70 dB, the rounding of H would itself pass for modes, and must be told from them.
     quiet = epsilon() * real_inner(received, received) <= values
@@ -139,20 +144,26 @@ def log_det(channel: Matrix, snr: Scalar) -> Scalar:
     return flattened(_log_dets, channel, snr)
 
 
-@jax.vmap
 @unbatched_on_cpu
-def factors(matrix: Square) -> tuple[Square, Square]:
-    """The Cholesky factor of each matrix along one batch axis, and its inverse."""
+@compiled()
+def _factors(matrix: Complex[Array, "n n"]) -> tuple[Array, Array]:
     lower = _cholesky(matrix)
     return lower, _solve(lower, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
+def factors(matrices: Square) -> tuple[Square, Square]:
+    """The Cholesky factor of each matrix along one batch axis, and its inverse."""
+    return each(_factors, matrices)
+
+
+@compiled()
 def _resolvent_by_modes(channel: Complex[Array, "m n"], snr: Float[Array, ""]) -> Any:
     gains, images, vectors = modes.decompose(channel)
     weighted = adjoint(scaled(vectors, 1 / (1 + snr * gains)))
     return vectors @ weighted, images @ weighted
 
 
+@compiled()
 def _resolvents(channels: Complex[Array, "batch m n"], snr: Float[Array, " batch"]) -> Any:
     received = scaled(channels, jnp.sqrt(snr)[:, None, None])
     if small.is_small(received):
@@ -188,12 +199,14 @@ def diagonal(matrix: Square) -> Float[Array, "*batch n"]:
     return jnp.diagonal(matrix, axis1=-2, axis2=-1).real
 
 
+@compiled()
 def _mmse_by_modes(channel: Complex[Array, "m n"]) -> Float[Array, " n"]:
     gains, _, vectors = modes.decompose(channel)
     shares = squared_magnitude(vectors) / (1 + gains)
     return jnp.sum(shares * gains, axis=-1) / jnp.sum(shares, axis=-1)
 
 
+@compiled()
 def _mmse_ratios(channels: Complex[Array, "batch m n"]) -> Float[Array, "batch n"]:
     product = gram(channels)
     (lower, factor), powers = factors(_plus_identity(product)), diagonal(product)

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxfade.core.linalg import right_singular_vectors, singular_values
-from jaxfade.core.numerics import epsilon, scaled, squared_magnitude
+from jaxfade.core.numerics import compiled, epsilon, scaled, squared_magnitude
 from jaxfade.metrics import small
-from jaxfade.metrics.batches import flattened, whole_batch
+from jaxfade.metrics.batches import each, flattened, whole_batch
 
 # In roundings of the largest singular value: how large a zero one usually comes out, and at worst.
 # A capacity loses as much by dropping a true mode as by keeping a false one. A gradient does not.
@@ -36,12 +36,13 @@ def _resolved(gains: Float[Array, "*batch n"], channel: Array, noise: float) -> 
     return jnp.where(level & (gains < (noise * epsilon()) ** 2 * gains[..., :1]), 0, gains)
 
 
+@compiled()
 def _gains(channels: Complex[Array, "batch m n"]) -> Float[Array, "batch n"]:
     channels, unit = near_one(channels)
     if small.is_small(channels):
         found = small.gains(channels)
     else:
-        found = jax.vmap(singular_values)(channels) ** 2
+        found = each(singular_values, channels) ** 2
     return _resolved(found, channels, _USUAL_NOISE) * unit[:, None] ** 2
 
 
@@ -51,6 +52,7 @@ def gains(channel: Complex[Array, "*batch m n"]) -> Float[Array, "*batch n"]:
     return flattened(_gains, channel)
 
 
+@compiled()
 def decompose(channel: Complex[Array, "m n"]) -> tuple[Array, Array, Array]:
     """The eigenvalues of H^H H in descending order, H V, and the eigenvectors V."""
     rows, columns = channel.shape

@@ -8,9 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from jaxfade.core.numerics import adjoint, nan_unless, negligible, scaled, standard_numerics
+from jaxfade.core.numerics import (
+    adjoint,
+    compiled,
+    nan_unless,
+    negligible,
+    scaled,
+    standard_numerics,
+)
 from jaxfade.metrics import arguments, gram, modes, small
 from jaxfade.metrics.batches import (
+    each,
     flattened,
     repaired,
     shard_by_shard,
@@ -44,7 +52,7 @@ def _in_bits(channel: Array, snr: Array) -> Array:
     return _in_nats(modes.tall(channel), nan_unless(snr >= 0, snr)) / math.log(2)
 
 
-_decompose = whole_batch(functools.partial(flattened, jax.vmap(modes.decompose)))
+_decompose = whole_batch(functools.partial(flattened, functools.partial(each, modes.decompose)))
 
 
 class _Filling(NamedTuple):
@@ -75,11 +83,13 @@ def _fill(gains: Float[Array, "*batch n"], snr: Scalar) -> _Filling:
     return _Filling(unit, used, jnp.where(used, floors, 1), powers, 1 + height)
 
 
+@compiled()
 def _by_modes(channel: Matrix, snr: Scalar) -> Scalar:
     filling = _fill(modes.gains(channel), snr)
     return jnp.sum(jnp.log1p(filling.powers / filling.floors), axis=-1)
 
 
+@compiled()
 def _if_all_used(channels: Matrix, snr: Scalar) -> Scalar:
     """With every mode under water, the capacity is ln det(mu G), and n mu is snr + tr G^-1."""
     product = gram.gram(scaled(channels, jnp.sqrt(snr)[:, None, None]))

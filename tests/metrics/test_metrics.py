@@ -51,7 +51,7 @@ def test_a_long_outage_curve_keeps_its_shape_and_does_not_trip_debug_nans():
     with jax.debug_nans(True):
         curve, bins = jf.outage(values, limits.reshape(2, 20)), jf.histogram(values, limits[:8])
     close(curve, np.mean(values.reshape(-1, 1) < limits, 0).reshape(2, 20), 1e-7)
-    close(bins, np.diff(curve[0, :8]), 1e-7)
+    close(bins, np.diff(curve)[0, :7], 1e-7)
 
 
 # One shape for each way of factorising: written out, QR, and Cholesky with its guard.

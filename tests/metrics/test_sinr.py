@@ -47,7 +47,7 @@ def test_users_who_coincide_or_are_silent():
     right = references.sinr(channel[:, ::2], 10.0, "zf")
     for twin in (2j * channel[:, 0], 0):
         channel[:, 1] = twin
-        found = jf.sinr(channel, snrs, "zf", downlink=True)[0]
+        found = np.asarray(jf.sinr(channel, snrs, "zf", downlink=True))[0]
         close(found, [0 if np.any(twin) else right[0], 0, right[1]], atol=1e-6, rtol=1e-3)
 
     powers, nudge = np.array([0.0, 1, 2]), np.array([1e-7, 0, 0])

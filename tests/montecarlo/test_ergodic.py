@@ -6,7 +6,7 @@ import pytest
 
 import jaxfade as jf
 from jaxfade.cli import main
-from jaxfade.montecarlo.ergodic_control import control_for
+from jaxfade.montecarlo.ergodic_control import Control, control_for
 from tests.helpers import close, compilations, key, sigmas
 from tests.metrics import references
 
@@ -58,7 +58,8 @@ def test_the_control_variate_has_mean_zero_between_unequal_ends():
     rows, columns = np.array([4, 0.7, 0.2, 0.1, 0]), np.array([2.5, 0.4, 0.1])
     channels = references.white(40_000, 5, 3) * np.sqrt(np.outer(rows, columns))
     controls = control_for(rows, columns, np.array([0.1, 3.0, 1e8]))
-    deviations = jax.jit(jax.vmap(lambda one: jax.vmap(one.deviation)(channels)))(controls)
+    each = jax.vmap(jax.vmap(Control.deviation, (None, 0)), (0, None))
+    deviations = np.asarray(jax.jit(each)(controls, channels), float)
     assert np.all(abs(deviations.mean(1)) < sigmas(3) * deviations.std(1) / np.sqrt(40_000))
 
 
@@ -78,7 +79,7 @@ def test_an_angular_link_needs_no_help_and_its_bare_draws_are_queried():
         jax.eval_shape(lambda h: jf.capacity(h, 10.0), draw)
     # Other matrices of that shape pass in silence.
     jf.capacity(references.white(4, 4), 10.0)
-    jax.eval_shape(lambda h: jf.capacity(h, 10.0), jf.MimoChannel(line(4), line(4)).sample(key()))
+    jax.eval_shape(lambda: jf.capacity(jf.MimoChannel(line(4), line(4)).sample(key()), 10.0))
 
 
 def test_any_other_link_is_drawn_as_it_is():

@@ -8,7 +8,7 @@ import pytest
 
 import jaxfade as jf
 from jaxfade.extend.conformance import lowered_for_cuda
-from tests.helpers import close, compilations, key
+from tests.helpers import close, compilations, key, sigmas
 
 ANTENNA = jf.Noise()
 
@@ -52,10 +52,12 @@ def test_gradients_reach_the_field_under_vmap():
         return jf.expectation(key(), pair, lambda h: (h[0] * h[1].conj()).real, 40_000)
 
     spacings = np.array([0.2, 0.4])
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(correlation)))(spacings)
-    # One draw's value scatters by under 1, and its slope by under 4.
-    close(values, np.sinc(2 * spacings), atol=4 / 200)
-    close(slopes, (np.cos(2 * np.pi * spacings) - np.sinc(2 * spacings)) / spacings, atol=16 / 200)
+    values, slopes = np.asarray(jax.jit(jax.vmap(jax.value_and_grad(correlation)))(spacings))
+    right = np.sinc(2 * spacings)
+    slope = (np.cos(2 * np.pi * spacings) - right) / spacings
+    # A draw is ((1 + c) a - (1 - c) b) / 2, with a and b the two modes' unit powers.
+    misses = (values - right) / np.sqrt((1 + right**2) / 2), (slopes / slope - 1) * np.sqrt(2)
+    close(misses, 0, atol=sigmas(4) / np.sqrt(40_000))
 
 
 def test_memory_in_reverse_mode_does_not_grow_with_the_count():
