@@ -92,8 +92,7 @@ class ConditionedField(ContinuousField):
     @standard_numerics
     def mean(self) -> Inexact[Array, "*shape"]:
         """The mean of the draws: the kriged map."""
-        plan = self._plan()
-        return matheron.mean_of(plan).reshape(plan.shape)
+        return matheron.mean_of(self._plan())
 
     @standard_numerics
     def variance(self) -> Float[Array, "*shape"]:
@@ -104,7 +103,8 @@ class ConditionedField(ContinuousField):
             prior = priors.variance(self.prior, plan.target, self.offsets.shape[-1])
             return matheron.variance_of(plan, self._solved().system, prior)
 
-        return reported(self._cached("variance", find))
+        variance = self._cached("variance", find)
+        return reported(variance, variance.shape)
 
     @standard_numerics
     def at(self, positions: Float[ArrayLike, "*points d"]) -> Self:  # type: ignore[override]

@@ -1,5 +1,6 @@
 """A wideband, moving link, interpolated from pilots."""
 
+import functools
 import math
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxfade.core import checks
 from jaxfade.core.model import MAX_DENSE_POINTS
 from jaxfade.core.numerics import adjoint, compiled, real_dtype
 from jaxfade.core.pytree import Pytree, is_concrete, static
-from jaxfade.estimation.result import Estimate, deferred, or_double
+from jaxfade.estimation.result import Estimate, deferred, has_failed, or_double
 from jaxfade.estimation.sensing import noise_variances
 from jaxfade.estimation.system import System, factorise, least_noise
 
@@ -35,7 +36,13 @@ class _Groups(Pytree):
             among, cross, prior = (power * table for table in group[:3])
             return function(factorise(among, noise), cross, prior.real, *group[3:])
 
-        return jax.lax.map(one, (self.among, self.cross, self.prior, *more))
+        tables, in_turn = (
+            (self.among, self.cross, self.prior, *more),
+            functools.partial(jax.lax.map, one),
+        )
+        if len(self.among) == 1:
+            return in_turn(tables)
+        return jax.lax.platform_dependent(tables, cpu=in_turn, default=jax.vmap(one))
 
     def gathered(self, values: Array) -> Array:
         """(batch, points, *antennas) as (groups, points, batch x elements)."""
@@ -87,21 +94,25 @@ def _groups(link: Channel, pilots: np.ndarray, wanted: np.ndarray) -> _Groups:
     )
 
 
-@compiled()
+@compiled("shape")
 def _mean(
     groups: _Groups,
     direct: Complex[Array, "*shape"],
     places: tuple[Int[np.ndarray, " pilots"], Int[np.ndarray, " targets"]],
-    observed: Complex[Array, "batch pilots *antennas"],
+    observed: Complex[Array, "*batch_pilots_antennas"],
     power: Array,
     noise: Array,
-) -> Complex[Array, "batch targets *antennas"]:
+    shape: tuple[int, ...],
+) -> tuple[Complex[Array, "..."], Bool[Array, ""]]:
     def estimate(system: System, cross: Array, _: Array, values: Array) -> Array:
         return adjoint(cross) @ system.solve(values)
 
-    direct = jnp.sqrt(power) * direct.reshape(-1, *observed.shape[2:])
+    antennas = tuple(map(math.prod, groups.sizes))
+    observed = observed.reshape(-1, len(places[0]), *antennas)
+    direct = jnp.sqrt(power) * direct.reshape(-1, *antennas)
     values = groups.map(estimate, power, noise, groups.gathered(observed - direct[places[0]]))
-    return direct[places[1]] + groups.scattered(values, len(observed))
+    mean = direct[places[1]] + groups.scattered(values, len(observed))
+    return mean.reshape(shape), jnp.isfinite(mean).all()
 
 
 @compiled()
@@ -140,18 +151,16 @@ def interpolate(
             f"for a batch h; got shape {observed.shape}"
         )
     variances, groups = noise_variances(noise, own[:1]), _groups(link, pilots, wanted)
-    batch, shape = (
-        observed.shape[: -len(own)],
-        link.shape if at is None else (wanted.sum(), *antennas),
+    shape = link.shape if at is None else (int(wanted.sum()), *antennas)
+    places, whole = (
+        (np.flatnonzero(pilots), np.flatnonzero(wanted)),
+        observed.shape[: -len(own)] + shape,
     )
-    places = np.flatnonzero(pilots), np.flatnonzero(wanted)
-    rows = observed.reshape(math.prod(batch), *own)
-    mean = _mean(groups, link.mean(), places, rows, power, variances).reshape(*batch, *shape)
-    converged = jnp.isfinite(mean).all()
-    if checks.peek(converged) is not None and not converged:
+    mean, converged = _mean(groups, link.mean(), places, observed, power, variances, whole)
+    if has_failed(converged):
         strongest = float(checks.peek(power * jnp.abs(groups.among).max()))  # type: ignore[arg-type]
         raise ValueError(
             f"the pilots are too strongly correlated for {real_dtype()} with so little noise; pass "
             f"at least {2 * least_noise(own[0]) * strongest:.2g} as noise={or_double()}"
         )
-    return deferred(mean, lambda: _variance(groups, power, variances).reshape(shape), converged)
+    return deferred(mean, lambda: _variance(groups, power, variances), shape, converged)

@@ -3,8 +3,10 @@
 import math
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxfade.channels.link import Channel
@@ -12,7 +14,8 @@ from jaxfade.core import checks
 from jaxfade.core.grid import Grid
 from jaxfade.core.model import MAX_DENSE_POINTS, Geometry, Model, check_model, layout
 from jaxfade.core.numerics import compiled, nan_unless, real_dtype, standard_numerics
-from jaxfade.estimation import routes, targets, toeplitz
+from jaxfade.core.pytree import is_concrete
+from jaxfade.estimation import iteration, routes, targets
 from jaxfade.estimation.link import interpolate
 from jaxfade.estimation.result import Estimate, deferred
 from jaxfade.estimation.sensing import Sensing, sensing_of, split_batch
@@ -77,7 +80,8 @@ def lmmse(
     """
     power = checks.parameter("power", power, above=0)
     power = power if checks.peek(power) is not None else nan_unless(power > 0, power)
-    readings = checks.batch_of("observed", observed, complex_ok=True)
+    given = checks.batch_of("observed", observed, complex_ok=True)
+    readings = _on_automatic_axes(given)
     default = 1e-5 if real_dtype() == np.float32 else 1e-10
     tolerance = checks.tolerance(default if tolerance is None else tolerance)
     max_steps = checks.whole_number("max_steps", max_steps)
@@ -87,7 +91,7 @@ def lmmse(
                 "a Channel takes no pilots, combiner, subspace, rank or method='fft'; pass the "
                 "mask of its pilots as positions"
             )
-        return interpolate(model, positions, readings, noise, power, at)
+        return _placed_like(given, interpolate(model, positions, readings, noise, power, at))
     check_model("model", model, stationary=False)
 
     sources = _points("positions", positions, model)
@@ -110,12 +114,34 @@ def lmmse(
             model, sources, power, sensing, columns, subspace, rank
         )
     elif by_fft and sensing.is_direct:
-        solver = toeplitz.solver(model, sources, power, sensing.noise, tolerance, max_steps)
+        solver = iteration.solver(model, sources, power, sensing.noise, tolerance, max_steps)
         mean, variance = routes.iterated(model, sources, at, solver, columns)
     else:
         mean, variance = routes.factorised(model, sources, at, power, sensing, columns, by_fft)
     mean, converged = _as_batch(mean, batch + shape)
-    return deferred(mean, lambda: variance().reshape(shape), converged, dimension)
+    return _placed_like(given, deferred(mean, variance, shape, converged, dimension))
+
+
+def _sharding(array: Array) -> NamedSharding | None:
+    known = is_concrete(array) and isinstance(array.sharding, NamedSharding)
+    return array.sharding if known else None  # type: ignore[return-value]
+
+
+def _on_automatic_axes(readings: Array) -> Array:
+    """The same shards, on a mesh whose axes JAX's solvers accept."""
+    if (sharding := _sharding(readings)) is None or not sharding.mesh.explicit_axes:
+        return readings
+    mesh = sharding.mesh.update(axis_types=(AxisType.Auto,) * len(sharding.mesh.axis_names))
+    return jax.device_put(readings, NamedSharding(mesh, sharding.spec))
+
+
+def _placed_like(readings: Array, estimate: Estimate) -> Estimate:
+    """With its mean on the mesh of the readings, and its first batch axis split as theirs is."""
+    if (sharding := _sharding(readings)) is not None and is_concrete(estimate.mean):
+        spec = sharding.spec[:1] if len(estimate.mean) == len(readings) else ()
+        placed = NamedSharding(sharding.mesh, PartitionSpec(*spec))
+        vars(estimate)["mean"] = jax.device_put(estimate.mean, placed)
+    return estimate
 
 
 @compiled("batch_axes")

@@ -62,9 +62,9 @@ def _cross(target: Plan, reader: Plan, rows: Inexact[Array, "k n"]) -> Inexact[A
 
 
 @compiled()
-def mean_of(plan: Plan) -> Inexact[Array, " values"]:
-    """What a plan draws without noise, flat."""
-    return _colour(plan, jnp.zeros((1, _size(plan))))[0]
+def mean_of(plan: Plan) -> Inexact[Array, "*shape"]:
+    """What a plan draws without noise."""
+    return _colour(plan, jnp.zeros((1, _size(plan)))).reshape(plan.shape)
 
 
 @compiled()

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxfade.core import checks
-from jaxfade.core.numerics import real_dtype
+from jaxfade.core.numerics import compiled, real_dtype
 from jaxfade.core.pytree import Pytree, is_concrete
 from jaxfade.core.warn import warn
 
@@ -17,6 +18,12 @@ def or_double() -> str:
     """The end of some advice, where there is more precision to be had."""
     advice = ", or turn on 64 bits with jax.config.update('jax_enable_x64', True)"
     return advice if real_dtype() == np.float32 else ""
+
+
+def has_failed(sound: Bool[Array, ""]) -> bool:
+    """Whether a flag is concretely false. Only the flag leaves its device, not what it is of."""
+    known = checks.peek(sound)
+    return known is not None and not known
 
 
 class Estimate(Pytree):
@@ -44,9 +51,9 @@ class Estimate(Pytree):
     def __getattr__(self, name: str) -> Any:
         if name != "variance" or "_find_variance" not in vars(self):
             raise AttributeError(f"an Estimate has no attribute {name!r}")
-        find, double = vars(self)["_find_variance"]
+        find, shape, double = vars(self)["_find_variance"]
         with jax.enable_x64(double):
-            variance = reported(find())
+            variance = reported(find(), shape)
         if is_concrete(variance):
             vars(self)["variance"] = variance
             del vars(self)["_find_variance"]
@@ -62,20 +69,28 @@ class Estimate(Pytree):
 
 
 def deferred(
-    mean: Array, variance: Callable[[], Array], converged: Array, rank: Array | None = None
+    mean: Array,
+    variance: Callable[[], Array],
+    shape: tuple[int, ...],
+    converged: Array,
+    rank: Array | None = None,
 ) -> Estimate:
     """An estimate whose variance is found on demand, in the precision that holds now."""
-    find = variance, bool(jax.config.read("jax_enable_x64"))
+    find = variance, shape, bool(jax.config.read("jax_enable_x64"))
     return Estimate(mean=mean, converged=converged, rank=rank, _find_variance=find)
 
 
-def reported(variance: Float[Array, "*points"]) -> Float[Array, "*points"]:
-    """Pass on a variance, with a warning if some of it is concretely NaN."""
-    known = checks.peek(variance)
-    if known is not None and np.isnan(known).any():
+@compiled("shape")
+def _counted(variance: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    return variance.reshape(shape), jnp.isnan(variance).sum()
+
+
+def reported(variance: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "*points"]:
+    """A variance in this shape, with a warning if some of it is concretely NaN."""
+    variance, nans = _counted(variance, shape)
+    if count := checks.peek(nans):
         warn(
-            f"{np.isnan(known).sum():,} of {known.size:,} variances are NaN, because "
-            f"{known.dtype} rounding hides them or their solver did not converge. Allow more "
-            f"noise{or_double()}"
+            f"{count:,} of {variance.size:,} variances are NaN, because {variance.dtype} rounding "
+            f"hides them or their solver did not converge. Allow more noise{or_double()}"
         )
     return variance

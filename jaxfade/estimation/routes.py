@@ -16,8 +16,8 @@ from jaxfade.core.grid import Grid
 from jaxfade.core.model import MAX_DENSE_POINTS, Geometry, Model, correlation_matrix, layout
 from jaxfade.core.numerics import compiled, real_dtype
 from jaxfade.core.warn import warn
-from jaxfade.estimation import targets, toeplitz
-from jaxfade.estimation.result import or_double
+from jaxfade.estimation import iteration, targets, toeplitz
+from jaxfade.estimation.result import has_failed, or_double
 from jaxfade.estimation.sensing import Sensing, mixed_covariance
 from jaxfade.estimation.subspace import reduced_estimate
 from jaxfade.estimation.system import settle
@@ -80,13 +80,12 @@ def _tabulated(correlation: Array, power: Array, mixing: Array | None) -> target
 
 
 def iterated(
-    model: Model, grid: Grid, at: Any, solver: toeplitz.ConjugateGradients, columns: Array
+    model: Model, grid: Grid, at: Any, solver: iteration.ConjugateGradients, columns: Array
 ) -> Found:
     """By conjugate gradients on a grid."""
     power = solver.matrix.power
-    weights = toeplitz.weights_of(solver, columns)
-    known = checks.peek(weights)
-    if known is not None and np.isnan(known).any():
+    weights, sound = iteration.weights_of(solver, columns)
+    if has_failed(sound):
         warn(
             f"the solver has not converged to a tolerance of {solver.tolerance:g} in max_steps="
             f"{solver.max_steps}, so the estimate is NaN. Use method='dense' for up to "
@@ -107,7 +106,7 @@ def iterated(
             "read only .mean, or ask for the variance at a few points with at=",
         )
         if whole:
-            return toeplitz.variance_on_grid(solver)
+            return iteration.variance_on_grid(solver)
         return targets.variance_at(elsewhere(), solver)
 
     if at is None:
@@ -138,13 +137,14 @@ def reduced(
                 f"subspace must be a share of the power of at most {most} in {real_dtype()}; got "
                 f"{share}. For a number of eigenvectors, use rank="
             )
-    covariance = power * correlation_matrix(model, sources)
+    matrix = correlation_matrix(model, sources)
     if rank is not None:
-        rank = checks.whole_number("rank", rank, 1, len(covariance))
-    mean, variance, dimension = reduced_estimate(covariance, sensing, columns, rank, share)
-    known = checks.peek(mean)
-    if known is not None and np.isnan(known).any():
-        if np.isnan(jax.lax.stop_gradient(covariance)).any() or sensing.is_direct:
+        rank = checks.whole_number("rank", rank, 1, len(matrix))
+    mean, variance, dimension, sound = reduced_estimate(
+        matrix, power, sensing, columns, rank, share
+    )
+    if has_failed(sound):
+        if np.isnan(jax.lax.stop_gradient(matrix)).any() or sensing.is_direct:
             raise ValueError("model must give a finite, positive semi-definite covariance")
         raise ValueError(
             f"the {len(columns)} readings through pilots or combiner do not determine the "

@@ -4,7 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxfade.core.linalg import eigh
 from jaxfade.core.numerics import (
@@ -55,13 +55,15 @@ def _projector_jvp(
 
 @compiled("rank", "share")
 def reduced_estimate(
-    covariance: Inexact[Array, "n n"],
+    correlation: Inexact[Array, "n n"],
+    power: Float[Array, ""],
     sensing: Sensing,
     observed: Inexact[Array, "m k"],
     rank: int | None,
     share: float | None,
-) -> tuple[Inexact[Array, "n k"], Float[Array, " n"], Int[Array, ""]]:
-    """The estimate, its error under `covariance`, and the subspace's dimension."""
+) -> tuple[Inexact[Array, "n k"], Float[Array, " n"], Int[Array, ""], Bool[Array, ""]]:
+    """The estimate, its error under the model, the subspace's dimension, and if it has a gain."""
+    covariance = power * correlation
     projector, mixing = _projector(covariance, rank, share), sensing.mixing()
     identity = jnp.eye(len(covariance))
     gain = projector
@@ -77,4 +79,5 @@ def reduced_estimate(
     prior = jnp.diagonal(covariance).real
     terms = squared_magnitude(missed) @ prior
     variance = resolved_variance(variance, terms, prior, jnp.any(sensing.noise == 0))
-    return gain @ observed, variance, jnp.round(jnp.trace(projector).real).astype(int)
+    dimension = jnp.round(jnp.trace(projector).real).astype(int)
+    return gain @ observed, variance, dimension, ~jnp.isnan(gain).any()

@@ -15,7 +15,7 @@ from jaxfade.core.linalg import cholesky, unbatched_on_cpu
 from jaxfade.core.numerics import compiled, epsilon, nan_unless, real_dtype, squared_magnitude
 from jaxfade.core.pytree import Pytree
 from jaxfade.core.warn import warn
-from jaxfade.estimation.result import or_double
+from jaxfade.estimation.result import has_failed, or_double
 
 # The share of a variance that may be rounding.
 _VARIANCE_TOLERANCE = 0.03
@@ -157,9 +157,12 @@ def factorise(
 
 
 @compiled()
-def weights_of(system: System, values: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
-    """K^-1 y; NaN for readings that contradict each other."""
-    return nan_unless(~jnp.any(system.disagreement(values), axis=0), system.solve(values))
+def weights_of(
+    system: System, values: Inexact[Array, "n k"]
+) -> tuple[Inexact[Array, "n k"], Bool[Array, ""]]:
+    """K^-1 y, with NaN for readings that contradict each other; and whether it has no NaN."""
+    weights = nan_unless(~jnp.any(system.disagreement(values), axis=0), system.solve(values))
+    return weights, ~jnp.isnan(weights).any()
 
 
 def settle(
@@ -172,9 +175,8 @@ def settle(
 ) -> tuple[System, Inexact[Array, "n k"]]:
     """The system and K^-1 y. What would be NaN under tracing is here refused, or mended aloud."""
     system = factorise(covariance, noise, places, terms)
-    weights = weights_of(system, values)
-    known = checks.peek(weights)
-    if known is None or not np.isnan(known).any():
+    weights, sound = weights_of(system, values)
+    if not has_failed(sound):
         return system, weights
     frozen, readings = jax.lax.stop_gradient((system, values))
     _refuse_repeats(name, frozen, readings)
@@ -182,7 +184,7 @@ def settle(
     added = 2 * least_noise(len(scale)) * scale
     system = factorise(covariance, noise + checks.on_device(added), places, terms)
     system = system._replace(exact=frozen.exact)
-    weights = weights_of(system, values)
+    weights, _ = weights_of(system, values)
     _check_mended(name, np.asarray(jax.lax.stop_gradient(weights)), readings, scale, added)
     return system, weights
 

@@ -1,4 +1,4 @@
-"""The covariance of a stationary model on a grid: products by FFT, and their inverse."""
+"""The covariance of a stationary model on a grid: products by FFT."""
 
 import functools
 import math
@@ -10,29 +10,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxfade.core import checks
+from jaxfade.core import checks, devices
 from jaxfade.core.grid import Grid
-from jaxfade.core.linalg import whitener
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import (
     adjoint,
     compiled,
     complex_dtype,
-    epsilon,
     map_in_blocks,
-    nan_unless,
     real_dtype,
     scaled,
-    squared_magnitude,
 )
 from jaxfade.core.pytree import Pytree, static
-from jaxfade.estimation.system import Solver, hermitian_solve
 from jaxfade.fields.embedding import MAX_EMBEDDING_POINTS, doubled, every_axis
 
-_BLOCK_VALUES = 2**16
+_CPU_BLOCK_VALUES = 2**16
 
 
-def _filtered(values: Array, gains: Float[Array, "*bins"]) -> Complex[Array, "*bins"]:
+def in_blocks(function: Callable[[Array], Array], rows: Array, values: int) -> Array:
+    """A row-wise `function`, with this many values a row: in a CPU's cache, or many at once."""
+    few, many = (
+        functools.partial(map_in_blocks, function, block=room // values)
+        for room in (_CPU_BLOCK_VALUES, devices.ACCELERATOR_CHUNK_VALUES // 8)
+    )
+    if len(rows) <= max(_CPU_BLOCK_VALUES // values, 1):
+        return few(rows)
+    return jax.lax.platform_dependent(rows, cpu=few, default=many)
+
+
+@compiled()
+def filtered(values: Array, gains: Float[Array, "*bins"]) -> Complex[Array, "*bins"]:
     return every_axis(jnp.fft.ifftn, scaled(every_axis(jnp.fft.fftn, values), gains))
 
 
@@ -51,12 +58,12 @@ class Toeplitz(Pytree):
 
     def times(self, values: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
         widths = [(0, m - n) for m, n in zip(self.spectrum.shape, self.shape, strict=True)]
-        return _filtered(jnp.pad(values, widths), self.spectrum)[tuple(map(slice, self.shape))]
+        return filtered(jnp.pad(values, widths), self.spectrum)[tuple(map(slice, self.shape))]
 
     def each(self, function: Callable[[Array], Array], columns: Inexact[Array, "n k"]) -> Array:
-        """A linear function of complex values on the grid, applied to each column."""
+        """A linear function of a batch of complex values on the grid, applied to the columns."""
         rows = columns.T.reshape(-1, *self.shape).astype(complex_dtype())
-        mapped = map_in_blocks(jax.vmap(function), rows, _BLOCK_VALUES // self.spectrum.size)
+        mapped = in_blocks(function, rows, self.spectrum.size)
         result = mapped.reshape(columns.shape[::-1]).T
         return result.real if self.real and not jnp.iscomplexobj(columns) else result
 
@@ -64,7 +71,7 @@ class Toeplitz(Pytree):
 @compiled()
 def product(matrix: Toeplitz, columns: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
     """R times each column."""
-    return matrix.each(matrix.times, columns)
+    return matrix.each(jax.vmap(matrix.times), columns)
 
 
 @compiled()
@@ -107,114 +114,6 @@ def _toeplitz(model: Model, grid: Grid, power: Array) -> Toeplitz:
         power=power,
         real=not jnp.iscomplexobj(values),
     )
-
-
-class ConjugateGradients(Solver):
-    """Solves with R + diag(noise). Missing the tolerance gives NaN, in a derivative too."""
-
-    matrix: Toeplitz
-    tolerance: float = static()
-    max_steps: int = static()
-
-    def solve(self, columns: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
-        return self.matrix.each(self._solve_one, columns)
-
-    def _solve_one(self, right: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-        return hermitian_solve(self._times, jax.lax.stop_gradient(self)._invert, right)
-
-    def _times(self, values: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-        noise = self.noise.reshape(self.matrix.shape if len(self.noise) > 1 else ())
-        return self.matrix.times(values) + scaled(values, noise)
-
-    def _invert(self, right: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-        # In units of the largest value and of the power, no square leaves the range of float32.
-        size, unit = jnp.max(jnp.abs(right)), self.matrix.power + jnp.min(self.noise)
-        right = scaled(right, 1 / jnp.where(size == 0, 1, size))
-        nearest = jnp.maximum(self.matrix.nearest + jnp.median(self.noise), epsilon() * unit) / unit
-
-        def times(values: Array) -> Array:
-            return scaled(self._times(values), 1 / unit)
-
-        solution, _ = jax.scipy.sparse.linalg.cg(
-            times,
-            right,
-            tol=self.tolerance / 2,
-            maxiter=self.max_steps,
-            M=functools.partial(_filtered, gains=1 / nearest),
-        )
-        # The iteration reports nothing, and its own residual goes on falling past the true one.
-        # What rounding leaves of that is harmless only while it is far below the noise.
-        missed, wanted, found = map(_norm, (right - times(solution), right, solution))
-        rounding = 4 * epsilon() * jnp.max(nearest) * found
-        floor = jnp.min(self.noise) / unit
-        harmless = 0.03 * jnp.maximum(floor * found, jnp.sqrt(floor) * wanted)
-        allowed = self.tolerance * wanted + jnp.minimum(rounding, harmless)
-        return scaled(solution, nan_unless(missed <= allowed, size / unit))
-
-
-def solver(
-    model: Model, grid: Grid, power: Array, noise: Array, tolerance: float, max_steps: int
-) -> ConjugateGradients:
-    """The solver for readings at every point of the grid."""
-    return ConjugateGradients(
-        matrix=toeplitz(model, grid, power),
-        scale=power + noise,
-        noise=noise,
-        exact=(noise == 0).any(),
-        tolerance=tolerance,
-        max_steps=max_steps,
-    )
-
-
-@compiled()
-def weights_of(solver: ConjugateGradients, values: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
-    """K^-1 y."""
-    return solver.solve(values)
-
-
-def _norm(values: Array) -> Float[Array, ""]:
-    return jnp.sqrt(jnp.sum(squared_magnitude(values)))
-
-
-@compiled()
-def variance_on_grid(solver: ConjugateGradients) -> Float[Array, " n"]:
-    """The exact error at every point under uniform noise, by one solve a point of the first slice.
-
-    It is noise x diag(P), for P = (R + noise I)^-1 R. I - P is the inverse of a block Toeplitz
-    matrix, so its first block column fixes it (Gohberg and Heinig, 1974): each diagonal block is
-    the one before, plus a term from that column, less the same term from its mirror image.
-    """
-    matrix, noise = solver.matrix, solver.noise[0]
-    # Exact readings leave no error, whatever P is.
-    solver = solver._replace(noise=jnp.where(noise == 0, matrix.power, solver.noise))
-    axis = int(np.argmax(matrix.shape))
-    moved = (matrix.shape[axis], *np.delete(matrix.shape, axis).tolist())
-    width = math.prod(moved[1:])
-
-    def column(number: Array) -> Complex[Array, "slices width"]:
-        impulse = (jnp.arange(math.prod(moved)) == number).astype(complex_dtype())
-        impulse = jnp.moveaxis(impulse.reshape(moved), 0, axis)
-        # Of the two forms of P, each cancels where the other does not.
-        weak = solver.noise[0] > matrix.power
-        solved = solver._solve_one(jnp.where(weak, matrix.times(impulse), impulse))
-        values = jnp.where(weak, solved, impulse - solver.noise[0] * solved)
-        return jnp.moveaxis(values, axis, 0).reshape(-1, width)
-
-    block = _BLOCK_VALUES // matrix.spectrum.size
-    columns = map_in_blocks(jax.vmap(column), jnp.arange(width), block)
-    corner = columns[:, 0].T
-    whitening = whitener(jnp.eye(width) - (corner + adjoint(corner)) / 2)
-
-    def term(number: Array) -> Float[Array, " width"]:
-        return jnp.sum(squared_magnitude(jnp.conj(whitening) @ columns[:, number]), axis=0)
-
-    terms = jax.lax.map(term, jnp.arange(moved[0]))[1:]
-    changes = jnp.concatenate([jnp.diagonal(corner).real[None], jnp.flip(terms) - terms])
-    shares = jnp.cumsum(changes, axis=0)
-    # The true answer is the same from the far corner, where all the rounding has gathered.
-    symmetric = jnp.max(jnp.abs(jnp.flip(shares) / shares - 1)) < 0.01
-    shares = nan_unless(symmetric & jnp.all(shares > 0), (shares + jnp.flip(shares)) / 2)
-    return noise * jnp.moveaxis(shares.reshape(moved), 0, axis).ravel()
 
 
 def finer_grid(coarse: Grid, fine: Grid) -> tuple[Grid, tuple[int, ...]] | None:

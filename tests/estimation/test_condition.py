@@ -1,9 +1,9 @@
 """Conditioned fields against the Gaussian formulas, on the covariance that each prior draws."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 import jaxfade as jf
 from tests.helpers import assert_covariance, close, key, sigmas
@@ -12,6 +12,7 @@ PLACES = np.array([[0, 0], [10, 0], [0, 10], [15, 12.0]])
 VALUES, KERNEL = np.array([1, -2, 0.5, 3]), jf.Exponential(10.0)
 MAP, ARRAY = jf.Grid((5, 4), 5.0), jf.Grid((3, 3), 0.3)
 FACTOR = jf.VonMisesFisher(jf.direction(0.5, 0.3), 3.0)
+COUNT = 4000
 UTM = np.array([431_000.123, 4_513_000.456])
 
 
@@ -21,16 +22,25 @@ def shadow(**options):
 
 def given(covariance, points, places, residuals, noise):
     """The mean and covariance at `points`, in float64."""
-    both = np.concatenate([places, points])
-    matrix, n = np.asarray(covariance(both[:, None] - both)).astype(complex), len(places)
+    both, n = np.concatenate([places, points]), len(places)
+    # Repeating them to one length lets the tests share a program.
+    many = np.resize(both, (24, both.shape[1]))
+    matrix = np.asarray(covariance(many[:, None] - many), complex)[: len(both), : len(both)]
     gain = np.linalg.solve(matrix[:n, :n] + noise * np.eye(n), matrix[:n, n:]).conj().T
     return gain @ residuals, matrix[n:, n:] - gain @ matrix[:n, n:]
 
 
-def check(field, mean, covariance):
-    close(np.ravel(field.mean()), mean, atol=3e-5)
-    close(np.ravel(field.variance()), np.diag(covariance).real, atol=3e-5)
-    assert_covariance(np.reshape(field.sample(key(), 4000), (4000, -1)) - mean, covariance)
+def assert_exact_law(field, mean, covariance):
+    """A draw is its mean plus a linear map of its noise, so unit vectors give the covariance."""
+    size = jax.eval_shape(field.noise, key()).size
+    draws = np.asarray(field.from_noise(np.eye(size + 1, size, -1))).reshape(size + 1, -1)
+    close(draws[0], mean, atol=3e-5)
+    close((draws - draws[0]).T @ (draws - draws[0]).conj(), covariance, atol=3e-5)
+
+
+def assert_moments(field, mean, covariance):
+    close(np.asarray(field.mean()).ravel(), mean, atol=3e-5)
+    close(np.asarray(field.variance()).ravel(), np.diag(covariance).real, atol=3e-5)
 
 
 @pytest.mark.parametrize(
@@ -38,15 +48,17 @@ def check(field, mean, covariance):
 )
 def test_simple_kriging(noise, expected):
     field = jf.condition(jf.DenseField([[5, 5], [10, 0]], KERNEL), PLACES, VALUES, noise=noise)
-    close([field.mean()[0], field.variance()[0]], expected, atol=3e-6)
+    close(np.array([field.mean(), field.variance()])[:, 0], expected, atol=3e-6)
     if not noise:
-        close(field.sample(key())[1], -2, atol=1e-5)
+        close(np.asarray(field.sample(key()))[1], -2, atol=1e-5)
 
 
 def test_a_shadow_map():
     prior = shadow()
     field = jf.condition(prior, PLACES, VALUES, noise=0.5)
-    check(field, *given(prior.covariance, MAP.positions(), PLACES, VALUES, 0.5))
+    mean, covariance = given(prior.covariance, MAP.positions(), PLACES, VALUES, 0.5)
+    assert_moments(field, mean, covariance)
+    assert_covariance(np.asarray(field.sample(key(), COUNT)).reshape(COUNT, -1) - mean, covariance)
 
 
 def test_a_line_of_sight_and_readings_off_the_plane():
@@ -58,17 +70,20 @@ def test_a_line_of_sight_and_readings_off_the_plane():
         return np.exp(2j * np.pi * p @ [np.sin(0.4), 0, np.cos(0.4)]) / np.sqrt(2)
 
     mean, covariance = given(prior.covariance, points, places, values - direct(places), 0.1)
-    check(jf.condition(prior, places, values, noise=0.1), mean + direct(points), covariance)
+    field = jf.condition(prior, places, values, noise=0.1)
+    assert_moments(field, mean + direct(points), covariance)
+    assert_exact_law(field, mean + direct(points), covariance)
 
 
 def test_a_draw_is_the_priors_own_draw_corrected():
     prior = jf.ExactPlaneWaves(ARRAY, margin=0.3, max_concentration=0)
     places, values = np.array([[0.1, 0.2], [0.5, 0.4]]), np.array([1j, 0.5])
     above = np.array([[0.1, 0.2, 0.0], [0.3, 0.3, 0.2]])
-    missed = values - np.asarray(prior.sample_at(key(), places))
-    correction, _ = given(prior.covariance, above, np.pad(places, [(0, 0), (0, 1)]), missed, 0)
+    below = np.pad(places, [(0, 0), (0, 1)])
+    own = np.asarray(prior.sample_at(key(), np.concatenate([below, above])))
+    correction, _ = given(prior.covariance, above, below, values - own[:2], 0)
     field = jf.condition(prior, places, values).at(above)
-    close(field.sample(key()), prior.sample_at(key(), above) + correction, atol=1e-5)
+    close(field.sample(key()), own[2:] + correction, atol=1e-5)
 
 
 def test_one_sites_readings_inform_another():
@@ -77,8 +92,7 @@ def test_one_sites_readings_inform_another():
     mean, left = given(prior.covariance, MAP.positions(), PLACES, VALUES, 0.5)
     whole = given(prior.covariance, MAP.positions(), PLACES, VALUES, 1e12)[1]
     covariance = np.kron([[1, 0.6], [0.6, 0.36]], left) + np.kron(np.diag([0, 0.64]), whole)
-    draws = np.reshape(field.sample(key(), 4000), (4000, -1))
-    assert_covariance(draws - np.concatenate([mean, 0.6 * mean]), covariance)
+    assert_exact_law(field, np.concatenate([mean, 0.6 * mean]), covariance)
 
 
 def test_readings_may_come_in_turn_and_the_field_may_be_read_anywhere_first():
@@ -86,9 +100,9 @@ def test_readings_may_come_in_turn_and_the_field_may_be_read_anywhere_first():
     first = jf.condition(prior.at(users), PLACES[:2], VALUES[:2], noise=0.5)
     both = jf.condition(first, PLACES[2:], VALUES[2:], noise=0.5)
     mean, covariance = (x.real for x in given(prior.covariance, users, PLACES, VALUES, 0.5))
-    chance = jax.scipy.stats.norm.cdf(mean / np.sqrt(np.diag(covariance)))
-    result = jf.monte_carlo(key(), both, lambda db: db > 0, 4000)
-    close(result.mean, chance, atol=sigmas(2) * 0.5 / np.sqrt(4000))
+    chance = special.ndtr(mean / np.sqrt(np.diag(covariance)))
+    result = jf.monte_carlo(key(), both, lambda db: db > 0, COUNT)
+    close(result.mean, chance, atol=sigmas(2) * np.sqrt(np.max(chance * (1 - chance)) / COUNT))
 
 
 def test_map_coordinates_survive_jit():
@@ -101,8 +115,8 @@ def test_map_coordinates_survive_jit():
 
 def test_repeats_and_contradictions():
     prior, places = shadow(), PLACES[[0, 1, 2, 0]]
-    draw = jf.condition(prior, places, VALUES[[0, 1, 2, 0]]).sample(key())
-    close(draw[[0, 2, 0], [0, 0, 2]], VALUES[:3], atol=1e-5)
+    draw = np.asarray(jf.condition(prior, places, VALUES[[0, 1, 2, 0]]).sample(key(), COUNT))
+    close(draw[0, [0, 2, 0], [0, 0, 2]], VALUES[:3], atol=1e-5)
     with pytest.raises(ValueError, match="readings 0 and 3 are at one place"):
         jf.condition(prior, places, VALUES)
     traced = jax.jit(lambda y: jf.condition(prior, places, y).sample(key()))
@@ -114,7 +128,11 @@ def test_noise_that_had_to_be_added_is_kept():
     with pytest.warns(jf.JaxfadeWarning, match="was added"):
         field = jf.condition(prior, places, np.ones(4))
     # Rebuilt from its leaves, as under jit, it needs no more.
-    close(jax.tree.map(lambda leaf: leaf, field).sample(key())[0, 0], 1, atol=0.05)
+    close(
+        np.asarray(jax.tree.map(lambda leaf: leaf, field).sample(key(), COUNT))[0, 0, 0],
+        1,
+        atol=0.05,
+    )
     with pytest.raises(ValueError, match="contradict"):
         jf.condition(prior, places, VALUES)
 
@@ -124,7 +142,7 @@ def test_readings_that_break_the_model_are_queried():
     with pytest.warns(jf.JaxfadeWarning, match="subtract the path loss"):
         jf.condition(prior, PLACES, VALUES - 80, noise=0.5)
     with pytest.warns(jf.JaxfadeWarning, match="times as much"):
-        jf.condition(prior, PLACES, jnp.array([30, -30, 0, 0]), noise=0.5)
+        jf.condition(prior, PLACES, [30, -30, 0, 0], noise=0.5)
     with pytest.raises(TypeError, match="values must be real"):
         jf.condition(prior, PLACES, 1j * VALUES)
     with pytest.raises(TypeError, match="got LineOfSightMap"):

@@ -1,13 +1,18 @@
 """LMMSE against tabulated values, dense NumPy and its own measured error."""
 
 import pickle
+import re
+from unittest import mock
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxfade as jf
+from jaxfade.core import checks
+from jaxfade.extend.conformance import lowered_for_cuda
 from tests.helpers import (
     assert_gradient,
     close,
@@ -37,7 +42,7 @@ def between(first, second):
 def assert_error(estimate, truth):
     """Each stated variance is the measured one, whose spread is its mean for circular errors."""
     errors = np.mean(abs(np.asarray(estimate.mean) - truth) ** 2, axis=0)
-    close(errors / estimate.variance, 1, atol=sigmas(errors.size) / np.sqrt(len(truth)))
+    close(errors / np.asarray(estimate.variance), 1, atol=sigmas(errors.size) / np.sqrt(len(truth)))
 
 
 @pytest.mark.parametrize(
@@ -46,7 +51,7 @@ def assert_error(estimate, truth):
 @pytest.mark.parametrize("origin", [0, UTM])
 def test_simple_kriging(noise, expected, origin):
     estimate = jf.lmmse(KERNEL, PLACES + origin, VALUES, noise=noise, at=np.add([[5, 5]], origin))
-    close([estimate.mean[0], estimate.variance[0]], expected, atol=2e-6)
+    close(np.ravel([estimate.mean, estimate.variance]), expected, atol=2e-6)
 
 
 def test_prediction_along_a_track():
@@ -66,7 +71,7 @@ def test_the_error_on_a_holographic_array(spacing, rank, best, reduced):
     y = h + np.sqrt(0.1) * white(1, 2000, 256)
     for options, expected in (({}, best), ({"subspace": 0.99999}, reduced)):
         estimate = jf.lmmse(jf.Isotropic(), grid, y, noise=0.1, **options)
-        close(10 * np.log10(np.mean(estimate.variance)), expected, atol=1e-3)
+        close(10 * np.log10(np.asarray(estimate.variance).mean()), expected, atol=1e-3)
         assert_error(estimate, h)
     assert estimate.rank == rank
 
@@ -93,7 +98,7 @@ def test_every_route_is_the_dense_formula(method, noise, at, mixed):
     gain = np.linalg.solve(covariance + (combiner * noise) @ combiner.conj().T, cross).conj()
     y = white(4, 3, len(mixing))
     estimate = jf.lmmse(FACTOR, GRID, y, noise=noise, power=2, at=at, method=method, **options)
-    close(estimate.mean.reshape(3, -1), y @ gain, atol=3e-4 * abs(y @ gain).max())
+    close(np.asarray(estimate.mean).reshape(3, -1), y @ gain, atol=3e-4 * abs(y @ gain).max())
     close(np.ravel(estimate.variance), 2 - np.sum(gain * cross, axis=0).real, rtol=3e-4)
 
 
@@ -102,13 +107,14 @@ def test_a_real_volume_stays_real_and_a_tiny_power_is_no_trouble():
     matrix = np.exp(-np.linalg.norm(pair_differences(grid.positions()), axis=-1) / 10)
     gain = np.linalg.solve(matrix + 0.1 * np.eye(24), matrix)
     estimate = jf.lmmse(KERNEL, grid, y, noise=1e-17, power=1e-16, method="fft")
-    assert estimate.mean.dtype == np.float32
+    chex.assert_type(estimate.mean, np.float32)
     close(np.ravel(estimate.mean), gain @ y.ravel(), atol=1e-12)
     close(np.ravel(estimate.variance), 1e-17 * np.diag(gain), rtol=1e-4)
 
 
 def test_a_subspace_through_pilots_states_its_error():
-    h = np.asarray(jf.DenseField(GRID, FACTOR).sample(key(), 4000)).reshape(-1, 20)
+    powers, vectors = np.linalg.eigh(between(GRID.positions(), GRID.positions()))
+    h = white(2, 4000, 20) @ (vectors * np.sqrt(powers.clip(0))).T
     pilots = white(0, 12, 20)
     y = h @ pilots.T + 0.3 * white(1, 4000, 12)
     estimate = jf.lmmse(FACTOR, GRID.positions(), y, noise=0.09, pilots=pilots, rank=7)
@@ -151,6 +157,7 @@ def test_a_batch_of_models_under_jit_and_a_loop_without_compiling():
         return jf.lmmse(jf.Exponential(length), PLACES + UTM, VALUES, noise=noise)
 
     batch = jax.jit(jax.vmap(estimate))(jnp.array([10.0, 7.0, 7.0]), jnp.array([0.25, 0.1, -1]))
+    batch = jax.device_get(batch)
     close(batch.variance[0], estimate(10.0, 0.25).variance, atol=1e-6)
     with compilations() as seen:
         single = pickle.loads(pickle.dumps(estimate(7.0, 0.1)))
@@ -168,6 +175,27 @@ def test_a_study_measures_the_stated_error():
     scene = {"h": jf.DenseField(GRID, FACTOR), "n": jf.Noise(GRID.shape)}
     stated = jf.lmmse(FACTOR, GRID, np.zeros(GRID.shape), noise=0.09).variance
     close(jf.monte_carlo(key(), scene, error, 4000).mean, stated, rtol=sigmas(20) / np.sqrt(4000))
+
+
+@pytest.mark.parametrize(("kind", "method"), [("Auto", "fft"), ("Explicit", "dense")])
+def test_a_sharded_batch_stays_on_its_devices(kind, method):
+    mesh = jax.make_mesh((3,), ("batch",), (getattr(jax.sharding.AxisType, kind),))
+    y = white(4, 3, 20)
+    sharded = jax.device_put(y, jax.NamedSharding(mesh, jax.P("batch")))
+    with mock.patch.object(checks, "peek", wraps=checks.peek) as peek:
+        mean = jf.lmmse(FACTOR, GRID, sharded, noise=0.1, method=method).mean
+    assert all(np.size(call.args[0]) != y.size for call in peek.call_args_list)
+    assert mean.sharding.is_equivalent_to(sharded.sharding, 2)
+    matrix = between(GRID.positions(), GRID.positions())
+    close(mean, y @ np.linalg.solve(matrix + 0.1 * np.eye(20), matrix).T, atol=1e-4)
+
+
+def test_on_cuda_a_large_grid_takes_its_sets_of_readings_at_once():
+    def estimate(y):
+        return jf.lmmse(KERNEL, jf.Grid(2**14, 1.0), y, noise=0.1).mean
+
+    program = lowered_for_cuda(estimate, np.zeros((3, 2**14), np.float32))
+    assert re.search(r"stablehlo\.fft.*tensor<3x32768x", program)
 
 
 def test_a_solver_that_has_not_converged_says_so():
@@ -232,8 +260,8 @@ def test_a_channel_from_pilots(joint):
     h = 2 * np.asarray(link.sample(key(), 3000))
     y = h[:, mask] + 0.3 * white(0, *h[:, mask].shape)
     estimate = jf.lmmse(link, mask, y, noise=0.09, power=4)
-    assert estimate.variance.shape == link.shape
+    chex.assert_shape(estimate.variance, link.shape)
     assert_error(estimate, h)
     # Only the best estimator leaves an error that is orthogonal to the readings.
-    error, first = (h - estimate.mean)[:, 1, 1, 3, 1], y.reshape(3000, -1)[:, 7]
+    error, first = (h - np.asarray(estimate.mean))[:, 1, 1, 3, 1], y.reshape(3000, -1)[:, 7]
     assert abs(np.corrcoef(error, first)[0, 1]) < sigmas(1) / np.sqrt(3000)
