@@ -158,7 +158,7 @@ class Whitener:
             self.rows.append(own)
             self.deviations[block.members[given:]] = lower.diagonal()[given:]
             noise = solved(lower, (own * by_noise).T).T
-            signal = (np.eye(*own.shape, given) - spread.noise * noise) / spread.signal
+            signal = (np.eye(len(own), len(lower), given) - spread.noise * noise) / spread.signal
             slopes = np.array([solved(lower, (own @ by_length).T).T, signal, noise])
             slopes[:, :, given:] *= 0.5**0.5
             fisher += slopes.reshape(3, -1) @ slopes.reshape(3, -1).T
