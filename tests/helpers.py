@@ -84,9 +84,11 @@ def assert_covariance(samples, expected, bias=0.0):
 def assert_gradient(function, at, step=1e-5, rtol=1e-5, atol=1e-8):
     """Reverse mode agrees with central differences. Needs float64."""
     at = np.asarray(at, float)
-    value, gradient = jax.jit(function), jax.jit(jax.grad(function))(at)
+    both = jax.jit(jax.value_and_grad(function))
+    gradient = both(at)[1]
     steps = step * np.eye(at.size).reshape(-1, *at.shape)
-    expected = np.reshape([(value(at + h) - value(at - h)) / (2 * step) for h in steps], at.shape)
+    rises = [float(both(at + h)[0]) - float(both(at - h)[0]) for h in steps]
+    expected = np.reshape(rises, at.shape) / (2 * step)
     assert np.abs(expected).max() > 100 * atol
     close(gradient, expected, atol=atol + rtol * np.abs(expected).max())
 

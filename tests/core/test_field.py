@@ -8,6 +8,8 @@ import pytest
 
 import jaxfade as jf
 from jaxfade.core import drawing
+from jaxfade.core.devices import CPU_CHUNK_VALUES
+from jaxfade.core.plan import chunk_size
 from jaxfade.core.stream import cursor_at
 from tests.helpers import close, compilations, key
 
@@ -48,13 +50,13 @@ def test_host_threads_draw_what_one_program_draws(start, monkeypatch):
 
 
 def test_gradient_through_overlapping_chunks_counts_each_realisation_once():
-    def power(concentration, count, start):
-        factor = jf.VonMises(0.3, concentration)
-        field = jf.PlaneWaveSeries(jf.Grid((256, 256), 0.05), factor)
-        return (abs(field.sample(key(), (count,), start=start)) ** 2).mean(axis=(1, 2)).sum()
+    def power(variance):
+        field = jf.GaussianField(jf.Grid(4096, 1.0), jf.Exponential(1.0), variance=variance)
+        assert 35 % -(-35 // chunk_size(field._plan(), CPU_CHUNK_VALUES))
+        return (field.sample(key(), (35,)) ** 2).sum()
 
-    slope = jax.jit(jax.grad(power), static_argnums=1)
-    close(slope(5.0, 11, 0), sum(slope(5.0, 1, start) for start in range(11)), rtol=1e-3)
+    value, slope = jax.jit(jax.value_and_grad(power))(2.0)
+    close(slope, value / 2, rtol=1e-4)
 
 
 @pytest.mark.parametrize("kind", [jf.PlaneWaveSeries, jf.ExactPlaneWaves, jf.DenseField])

@@ -50,7 +50,9 @@ def test_a_list_a_vmapped_field_and_a_joint_draw_alike():
 def test_the_program_does_not_grow_with_the_users():
     def operations(count):
         users = jf.Stacked([user(azimuth) for azimuth in np.linspace(0, 3, count)])
-        return len(jax.jit(users.sample).lower(key()).as_text().splitlines())
+        lines = jax.jit(users.sample).lower(key()).as_text().splitlines()
+        # Equal constants are merged, and the number of users may equal another.
+        return sum("stablehlo.constant" not in line for line in lines)
 
     few = operations(4)
     with compilations() as seen:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import sys
 import time
 
@@ -30,6 +31,8 @@ def study(count, **options):
 
 
 if __name__ == "__main__":
+    # A shell has the jobs that it starts in the background ignore interrupts.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     count, path, *cluster = sys.argv[1:]
     if cluster:
         address = f"127.0.0.1:{cluster[0]}"
