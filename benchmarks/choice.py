@@ -34,6 +34,7 @@ def main():
     cluster = jf.VonMisesFisher(jf.direction(0.5, 0.3), 40.0)
     for label, factor in {"isotropic": jf.Isotropic(), "cluster": cluster}.items():
         fields = {name: make(GRID, factor) for name, make in FIELDS.items()}
+        fields["`fading`"] = jf.fading(GRID, factor)
         timings = harness.race({name: harness.ours(f, count)["one"] for name, f in fields.items()})
         for name, field in fields.items():
             lags, errors = misses(field, factor)

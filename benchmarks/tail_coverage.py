@@ -12,11 +12,12 @@ import jaxfade as jf
 from benchmarks.harness import row, table
 from benchmarks.tails import CASES
 
-KEYS, KEYS_FOR_LARGE_LINKS = 200, 3
+KEYS, FEWER_KEYS = 200, {"two hops": 40, "11 x 3": 80, "16 x 4": 40, "64 x 8": 3}
 
 
 def study(name):
-    case, keys = CASES[name](), KEYS_FOR_LARGE_LINKS if "64 x 8" in name else KEYS
+    case = CASES[name]()
+    keys = next((count for words, count in FEWER_KEYS.items() if words in name), KEYS)
     runs = [case.run(jax.random.key(seed)) for seed in range(keys)]
     found, errors = np.array([(run.probability, run.standard_error) for run in runs]).T
     found, errors = found / case.probability, errors / case.probability

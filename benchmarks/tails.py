@@ -135,6 +135,8 @@ CASES = {
     "the weaker of two hops": two_causes,
     "product of two fades": cascade,
     "capacity, 4 x 4": lambda: link_capacity(4, 4, 1e-5, (4, 9)),
+    "capacity, 11 x 3": lambda: link_capacity(11, 3, 1e-9, (8, 14)),
+    "capacity, 16 x 4": lambda: link_capacity(16, 4, 1e-9, (14, 19)),
     "capacity, 64 x 8": lambda: link_capacity(64, 8, 1e-9, (45, 49)),
     "power, 64 x 8 at spacing 0.25": link_power,
 }
