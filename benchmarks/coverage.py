@@ -3,7 +3,6 @@
 The truth is what the fit tends to with endless data: its fit to the exact covariance.
 """
 
-import sys
 import warnings
 
 import jax
@@ -130,7 +129,7 @@ def _percent(shares):
 
 
 @jax.enable_x64(True)
-def main(trials=200):
+def main(trials=400):
     columns = "direction", "concentration", "power", "noise", "direction, by the bound"
     title = f"Coverage of 95% intervals over {trials} trials, in %"
     table(title, "data", *columns, "fits with a finding", "effective snapshots")
@@ -143,4 +142,4 @@ def main(trials=200):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()

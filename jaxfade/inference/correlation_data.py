@@ -76,7 +76,10 @@ class CorrelationData(Evidence):
                 )
             )
         level, left = values[far].mean().real, misses[far].mean().real
-        is_level = _beyond_chance(far_freedom * left**2, misses[far].var(), 1, far_freedom - 1)
+        # A record's own mean shifts all its lags at once, so no more than a few of them count.
+        is_level = _beyond_chance(
+            min(far_freedom, 4) * left**2, misses[far].var(), 1, far_freedom - 1
+        )
         if min(level, left) > _LARGEST_PLATEAU and is_level:
             found.append(
                 Finding(

@@ -113,11 +113,11 @@ class Errors(Pytree):
     ) -> Float[Array, "*shape"]:
         """The error of a quantity with this gradient. `level` is its value, if it is a power."""
         xp = host.namespace(gradient, self.bound._root)
-        least, scatter = xp.maximum(self.bound._variance_along(gradient), 0), self.scatter
+        size, scatter = self.bound._error_along(gradient), self.scatter
         if scatter is None:
-            return xp.sqrt(least)
+            return size
         # From here on, variances are in units of the bound.
-        size, groups = xp.sqrt(least), 1.0 * xp.sum(scatter.sizes > 0)
+        groups = 1.0 * xp.sum(scatter.sizes > 0)
         move = gradient @ self.bound._root / size[..., None]
         modelled = _modelled(scatter, move, self.repeats, groups)
         variance, robust = _jackknife(scatter, move, modelled, groups, level is not None)

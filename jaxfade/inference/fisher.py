@@ -68,7 +68,8 @@ class CramerRaoBound(Pytree):
     @host.host_or_compiled()
     def standard_errors(self) -> dict[str, Array]:
         """The root of each free parameter's bound, by name. Complex ones hold both parts."""
-        return Chart(self._subject, self._known).split(self.covariance.diagonal() ** 0.5)
+        identity = host.namespace(self._root).eye(len(self._root))
+        return Chart(self._subject, self._known).split(self._error_along(identity))
 
     @standard_numerics
     def variance_of(self, function: Callable[[Any], PyTree]) -> PyTree:
@@ -92,6 +93,16 @@ class CramerRaoBound(Pytree):
         xp = host.namespace(gradient, self._moves)
         variance = xp.sum(gradient @ self._finite_part * gradient, axis=-1)
         return xp.where(_sees(gradient @ self._moves, self._blind), xp.inf, variance)
+
+    def _error_along(self, gradient: Float[Array, "*shape p"]) -> Float[Array, "*shape"]:
+        """The root of that. Its square, for the power of raw channel gains, is below float32."""
+        xp, parts = host.namespace(gradient, self._root), gradient @ self._root
+        largest = host.constant(xp.max(abs(parts), axis=-1, initial=0))
+        size = largest * xp.linalg.norm(
+            parts / xp.where(largest == 0, 1, largest)[..., None], axis=-1
+        )
+        size = xp.where(_sees(gradient @ self._moves, self._blind), xp.inf, size)
+        return xp.where(xp.isnan(self._finite_part).any(), xp.nan, size)
 
 
 def _sees(gradients: Float[Array, "*shape moves"], blind: Array) -> Bool[Array, "*shape"]:

@@ -83,7 +83,7 @@ def error_of_mean(powers):
         **moves, within=pulls.T @ pulls, expected=np.eye(1), sizes=np.ones(count), powers=powers
     )
     root = np.array([[mean / np.sqrt(count)]])
-    bound = types.SimpleNamespace(_root=root, _variance_along=lambda _: root[0] ** 2)
+    bound = types.SimpleNamespace(_root=root, _error_along=lambda _: root[0])
     return Errors(bound=bound, scatter=scatter, repeats=1.0)._along(np.eye(1), mean)[0]
 
 

@@ -53,6 +53,9 @@ def test_any_scale_gives_the_same_model_without_recompiling():
     close(raw.model.concentration, result.model.concentration, rtol=2e-3)
     close([raw.power, raw.noise], [1e-12 * result.power, 1e-12 * result.noise], rtol=2e-3)
     close(raw.standard_errors()["noise"], 1e-12 * result.bound().noise_variance ** 0.5, rtol=5e-3)
+    faint = jf.fit_samples(start, SMALL, 1e-11 * data())
+    for errors in (faint.standard_errors(), faint.bound().standard_errors()):
+        close(errors["noise"], 1e-10 * raw.standard_errors()["noise"], rtol=5e-3)
     direct = jf.log_likelihood(raw.model, SMALL, samples, power=raw.power, noise=raw.noise)
     close(raw.log_likelihood, direct, rtol=1e-6)
     chex.assert_shape(result.losses, (int(result.steps) + 1,))
