@@ -13,7 +13,7 @@ from benchmarks.harness import row, table, timed
 from benchmarks.scenes import GRID, NOISE, snapshots, three_clusters
 
 
-def blind_recovery(scenes=30):
+def blind_recovery(scenes=100):
     seconds, gains = [], []
     for seed in range(scenes):
         truth, samples = three_clusters(seed)
@@ -28,27 +28,31 @@ def blind_recovery(scenes=30):
 
 
 def against_rivals(scenes=5):
-    columns = "L-BFGS-B, ms", "scoring, ms", "`fit_samples`, ms", "gain over the faster"
+    """Under `jit` a fit makes no checks of its model, and so does the same work as its rivals."""
+    columns = "L-BFGS-B, ms", "scoring, ms", "`fit_samples`, ms", "under `jit`, ms"
+    gains = "gain over the faster", "under `jit`"
     title = "From the same start to the same likelihood"
-    table(title, "scene", *columns, "compile, s", "log-likelihoods")
-    gains = []
+    table(title, "scene", *columns, *gains, "compile, s", "log-likelihood")
+
+    def ours(start, samples):
+        return jf.fit_samples(start, GRID, samples).log_likelihood
+
+    traced, ratios = jax.jit(ours), []
     for seed in range(scenes):
         truth, samples = three_clusters(seed)
         parts = [jf.VonMisesFisher(part.direction + 0.08, 20.0) for part in truth.components]
-        start = jf.Mixture(parts)
-
-        def ours(start=start, samples=samples):
-            return jf.fit_samples(start, GRID, samples).log_likelihood
-
-        cold, reached = timed(ours)
-        given = first_guess(start), samples, float(reached) - 0.05
-        rivals = {fit: functools.partial(fit, *given) for fit in (scipy_fit, scoring_fit)}
-        *theirs, own = timings = harness.race(rivals | {"ours": ours}, rounds=3).values()
-        gains.append(min(timing.median for timing in theirs) / own.median)
-        shown = *(timing.per(1, 1e-3) for timing in timings), harness.times(gains[-1])
-        reached = ", ".join(f"{timing.result:.1f}" for timing in timings)
-        row(seed, *shown, f"{max(cold - own.median, 0):.1f}", reached)
-    row("geometric mean", "", "", "", harness.times(geometric_mean(gains)), "", "")
+        own = [functools.partial(fit, jf.Mixture(parts), samples) for fit in (ours, traced)]
+        cold, reached = timed(own[0])
+        given = first_guess(jf.Mixture(parts)), samples, float(reached) - 0.05
+        rivals = [functools.partial(fit, *given) for fit in (scipy_fit, scoring_fit)]
+        timings = list(harness.race(dict(enumerate(rivals + own)), rounds=5).values())
+        assert all(abs(timing.result - reached) < 0.1 for timing in timings)
+        seconds = np.array([timing.median for timing in timings])
+        ratios.append(seconds[:2].min() / seconds[2:])
+        shown = *(timing.per(1, 1e-3) for timing in timings), *map(harness.times, ratios[-1])
+        row(seed, *shown, f"{max(cold - seconds[2], 0):.1f}", f"{reached:.1f}")
+    means = map(harness.times, map(geometric_mean, np.transpose(ratios)))
+    row("geometric mean", *[""] * 4, *means, "", "")
 
 
 def many_users(users=1000):
