@@ -103,7 +103,7 @@ def folded(function: Callable[[Any, Any], PyTree], start: PyTree, items: PyTree)
 
 def _unstacked(items: PyTree) -> Any:
     leaves, structure = jax.tree.flatten(items)
-    return map(structure.unflatten, zip(*leaves, strict=True))
+    return (jax.tree.unflatten(structure, item) for item in zip(*leaves, strict=True))
 
 
 def sums_by_label(values: Any, labels: Any, count: int) -> Any:

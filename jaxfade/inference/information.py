@@ -6,7 +6,7 @@ power, which keeps raw channel gains within the range of float32.
 
 import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from jaxfade.core import checks, linalg
-from jaxfade.core.numerics import Function, compiled
+from jaxfade.core.numerics import compiled
 from jaxfade.inference import host
 from jaxfade.inference.chart import Chart
 from jaxfade.inference.observations import Sensors
@@ -122,16 +122,16 @@ class Moments:
         return largest_gain(lambda v: covariance @ v) * inverse
 
 
-def with_moments(*static_names: str) -> Callable[[Function], Function]:
+def with_moments(*static_names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Make `f(moments, *arrays)` a function of (subject, sensors, known, *arrays).
 
     It runs on the host if the problem is small and concrete. Static arguments go by keyword.
     """
 
-    def decorate(function: Function) -> Function:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @compiled("known", *static_names)
-        def on_device(given: Any, arrays: Any, known: tuple[str, ...], **settings: Any) -> Any:
-            return function(Moments(*given, known, jnp), *arrays, **settings)  # type: ignore[call-arg]
+        def on_device(subject: Any, sensors: Any, known: Any, arrays: Any, **settings: Any) -> Any:
+            return function(Moments(subject, sensors, known, jnp), *arrays, **settings)
 
         @functools.wraps(function)
         def run(subject: Any, sensors: Any, known: Any, *arrays: Any, **settings: Any) -> Any:
@@ -141,12 +141,12 @@ def with_moments(*static_names: str) -> Callable[[Function], Function]:
             what = "the entries of the covariance's derivatives"
             checks.within_limit(what, values, MAX_DERIVATIVE_VALUES, advice)
             if values > _HOST_VALUES or not host.is_eager(subject, sensors, arrays):
-                return on_device((subject, sensors), arrays, known, **settings)
+                return on_device(subject, sensors, known, arrays, **settings)
             with np.errstate(all="ignore"), linalg.blas_threads_for(rows):
                 moments = Moments(subject, sensors, known, np)
                 return function(moments, *jax.device_get(arrays), **settings)
 
-        return cast(Function, run)
+        return run
 
     return decorate
 
@@ -172,7 +172,7 @@ def gram(rows: Inexact[Array, "p ..."]) -> Float[Array, "p p"]:
 
 
 @with_moments()
-def fisher_information(moments: Any, *_: Any) -> tuple[Array, Array, Array]:
+def fisher_information(moments: Moments) -> tuple[Array, Array, Array]:
     """Equation 51 of Francos for one snapshot, the covariance's condition number, and `units`.
 
     J_kl = dmu_k' C^-1 dmu_l + tr(C^-1 dC_k C^-1 dC_l) / 2, and twice that for circular data.

@@ -145,12 +145,12 @@ def _bending(
 
 @with_moments("drifting")
 def scores_of(
-    moments: Any,
+    moments: Moments,
     root: Float[Array, "p moves"],
     positive: Bool[Array, " p"],
     rows: Inexact[Array, "t n"],
     labels: Int[Array, "t k"],
-    *_: Any,
+    *,
     drifting: bool,
 ) -> Scores:
     """The sums along the columns of `root`, for `labels` below min(t x k, `MAX_GROUPS`)."""
@@ -174,6 +174,8 @@ def scores_of(
         share**2 * squares,
         share * scores,
         share * 2 * leverages,
-        *sizes.T,
+        sizes[:, 0],
+        sizes[:, 1],
+        sizes[:, 2],
         share * terms.diagonals.sum(axis=-1),
     )

@@ -1,7 +1,6 @@
 """The parts of a fit's standard errors, each against a reference of its own."""
 
 import types
-import warnings
 
 import chex
 import jax
@@ -15,6 +14,7 @@ from benchmarks.coverage import COUNT, LINE, cases, cluster, steering
 from jaxfade.inference.chart import Chart
 from jaxfade.inference.errors import Errors
 from jaxfade.inference.jackknife import Scatter
+from jaxfade.inference.observations import sensors_at
 from jaxfade.inference.scores import scores_of
 from tests import helpers
 from tests.helpers import close, pair_differences
@@ -23,21 +23,17 @@ pytestmark = pytest.mark.usefixtures("x64")
 LAGS = pair_differences(LINE.positions())
 
 
-def quiet_fit(start, samples):
-    with warnings.catch_warnings(action="ignore"):
-        return jf.fit_samples(start, LINE, samples)
-
-
 @pytest.mark.parametrize("drifting", [False, True])
 def test_scores_and_hessian_are_those_of_the_density(drifting):
     rng = np.random.default_rng(0)
-    phases = np.exp(2j * np.pi * rng.random((COUNT if drifting else 1, 1)))
-    # Two weak lobes that one cluster cannot follow make every term count.
+    phases = np.exp(2j * np.pi * rng.random((COUNT, 1))) if drifting else 1
+    # A second lobe, which the model lacks, makes every term count.
     scattered = cases()["the model itself"][0](rng)
-    samples = scattered + 0.3 * scattered[::-1].conj() + 2 * phases * steering(np.array(65.0))
-    result = quiet_fit(jf.RicianModel(cluster(), jf.direction(np.radians(25)), 4.0), samples)
-    sensors, bound = result._evidence.sensors, result.bound()
-    assert sensors.drifting == drifting
+    wave = steering(np.array(65.0))
+    samples = scattered + 0.3 * scattered[::-1].conj() + 2 * phases * wave / wave[3]
+    sight = jf.RicianModel(cluster(), jf.direction(np.radians(25)), 4.0)
+    sensors = sensors_at(sight, LINE, None, real=False)
+    bound = jf.cramer_rao(sight, LINE, COUNT, power=5.0, noise=0.1)
     chart = Chart(jax.device_get(bound._subject), ())
 
     def misfits(vector):
@@ -64,11 +60,12 @@ def test_scores_and_hessian_are_those_of_the_density(drifting):
     close(sums.scores, slopes(misfits, chart.vector).T, atol=1e-5)
     hessian = slopes(lambda v: slopes(misfits, v).sum(axis=-1), chart.vector)
     close(sums.hessian, hessian, atol=1e-3)
-    assert ("phase" in result.standard_errors()) != drifting
 
 
 def test_traced_errors_equal_those_of_the_host():
-    result = quiet_fit(cluster(), cases()["powers spread by 10 dB"][0](np.random.default_rng(0)))
+    samples = cases()["powers spread by 10 dB"][0](np.random.default_rng(0))
+    with pytest.warns(jf.JaxfadeWarning, match="unequal_power"):
+        result = jf.fit_samples(cluster(), LINE, samples)
     traced = jax.jit(jf.FitResult.standard_errors)(result)
     chex.assert_trees_all_close(traced, result.standard_errors(), rtol=1e-6)
     assert traced["power"] > 5 * result.bound().standard_errors()["power"]

@@ -138,7 +138,11 @@ def test_a_line_of_sight_is_fitted_saved_and_drawn_from(drifting):
     result = jf.fit_clusters(LINE, samples, clusters=1, line_of_sight=drifting or "auto")
     close(result.model.k_factor, 10, rtol=sigmas(2) / np.sqrt(COUNT))
     close(result.model.direction, jf.direction(np.radians(20), np.pi), atol=1e-3)
-    if not drifting:
+    if drifting:
+        errors = jax.device_get(result.standard_errors())
+        assert "phase" not in errors
+        assert abs(result.model.k_factor - 10) < sigmas(1) * errors["k_factor"] < 2
+    else:
         jf.save_model(result.model, "fit.json")
         again = jf.load_model("fit.json").field(LINE).sample(key(), (20_000,))[:, 0]
         k = float(result.model.k_factor)
