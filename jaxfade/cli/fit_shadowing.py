@@ -71,7 +71,8 @@ def _reader_options(arguments: Namespace) -> dict[str, Any]:
         if not equals:
             raise ValueError(f"--where must be COLUMN=VALUE; got {condition!r}")
         options.setdefault("where", {}).setdefault(name, []).append(value)
-    return options | {"keep_lost": arguments.floor_db is not None and arguments.lost != "absent"}
+    dropped = arguments.floor_db is None or arguments.lost == "absent" or arguments.drop_missing
+    return options | {"keep_lost": not dropped}
 
 
 def _sites(arguments: Namespace) -> Any:
@@ -97,7 +98,7 @@ def _fit_report(test: DriveTest, fit: ShadowingFit, floor_db: float | None) -> R
     errors, findings = fit.standard_errors(), (*test.findings, *fit.findings)
     names = ("intercept_db", "exponent", "sigma_db", "noise_db")
     values = {name: getattr(fit, name) for name in names}
-    shown, (site, site_lines) = values | {"length": fit.model.length}, _site_report(test, fit)
+    shown, (site, site_lines) = values | {"length": fit.length}, _site_report(test, fit)
     doubts = ", but see the findings" if findings else ""
     verdict = f"{fit.message}{doubts}" if fit.converged else "the fit did not converge"
     if fit.lost:
@@ -112,6 +113,10 @@ def _fit_report(test: DriveTest, fit: ShadowingFit, floor_db: float | None) -> R
         method,
         "The intercept is the gain at 1 m; the length is the 1/e distance in metres.",
     ]
+    if fit.lost:
+        lines.append(
+            "With a floor, trends in the residuals are harder to detect; --plot shows them."
+        )
     fields = {
         "model": encode(fit.model),
         "log_likelihood": fit.log_likelihood,

@@ -61,7 +61,8 @@ def _find_columns(options: SimpleNamespace) -> Table:
     first = {role: repr(given[role] or names.split()[0]) for role, names in usual.items()}
     needs = (
         "{x} and {y} or {latitude} and {longitude}, with {gain} or {path_loss}".format(**first)
-        + f" (name or number others with {option('x')}, {option('gain')} and so on)"
+        + f" (name or number others with {option('x')}, {option('latitude')}, "
+        + f"{option('gain')} and so on)"
     )
     return read_table(
         options.path, usual, given, choose, needs, sheet=options.sheet, encoding=options.encoding

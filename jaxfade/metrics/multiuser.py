@@ -49,7 +49,7 @@ def sinr(
     Args:
         channel: H, of shape (..., antennas, users). `Stacked` draws its transpose: pass `h.mT`.
         snr: Each user's transmit power over the noise power, linear, or one for all. It broadcasts
-            against (..., users).
+            against (..., users). On a downlink, path loss belongs in `channel` and not here.
         scheme: The beams lie along the columns of H for "mr", of H (H^H H)^-1 for "zf", and of
             (I + H diag(p) H^H)^-1 H for "mmse". "zf" needs no more users than antennas.
         estimate: The H from which the beams are made, if not the true one. The result is then

@@ -30,6 +30,13 @@ def write(header, *blocks):
     Path("drive.csv").write_text("\n".join([header, *rows]))
 
 
+def test_missing_readings_can_be_dropped_under_a_floor(run):
+    places, gains = readings("route", 200, 1)
+    write("x,y,rssi", (*places.T, np.where(np.arange(200) < 30, np.nan, gains)))
+    command = "drive.csv --floor -110 --lost logged --json"
+    assert [run(command + more)[1]["rows"] for more in ("", " --drop-missing")] == [200, 170]
+
+
 def test_a_map_with_lost_packets(run):
     places, gains = readings("route", 200, 1)
     write("x,y,rssi", (*places.T, np.where(gains > -110, gains, np.nan)))

@@ -225,6 +225,17 @@ def test_the_kind_of_floor_is_read_from_the_gains_or_queried():
     assert "hidden_floor" in codes(jf.fit_shadowing(places[heard], gains[heard], floor_db=-125))
 
 
+@quiet
+def test_a_receiver_that_was_off_is_not_taken_for_weak_signal():
+    places, gains = readings("route", 800, 0)
+    logged = np.where(gains > -125, gains, np.nan)
+    fit = jf.fit_shadowing(places, logged, floor_db=-125, lost="logged")
+    assert "other_losses" not in codes(fit)
+    assert f"length {fit.model.length:.4g} +- " in str(fit)
+    again = np.concatenate([places, places[:150] + 1]), np.append(logged, np.full(150, np.nan))
+    assert "other_losses" in codes(jf.fit_shadowing(*again, floor_db=-125))
+
+
 def test_a_height_and_an_unknown_site_in_map_coordinates():
     places, gains = readings("scattered", 300, 0)
     gains += 30 * np.log10(np.hypot(*places.T) / np.hypot(np.hypot(*places.T), 60))

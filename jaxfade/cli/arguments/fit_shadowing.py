@@ -32,7 +32,7 @@ def _sites(add: Any) -> None:
         type=float,
         nargs=2,
         metavar="C",
-        help="X Y in metres (default: 0 0), or LAT LON",
+        help="the fixed end, also if it receives: X Y in metres (default: 0 0), or LAT LON",
     )
     add(
         "--transmitter-height",
@@ -54,7 +54,14 @@ def _rows(add: Any) -> None:
     add("--valid-range", type=float, nargs=2, metavar="DB", help="drop readings outside LOW HIGH")
     add("--min-distance", type=float, default=0.0, metavar="M", help="drop nearer rows")
     add("--max-distance", type=float, metavar="M", help="drop further rows")
-    add("--floor-db", "--floor", type=float, metavar="DB", help="weaker gains were lost")
+    add(
+        "--floor-db",
+        "--floor",
+        type=float,
+        metavar="DB",
+        help="weaker gains were lost, and so are missing ones",
+    )
+    add("--drop-missing", action="store_true", help="missing readings were not weak: drop them")
     add(
         "--lost",
         choices=["logged", "absent"],

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.spatial
 import scipy.special
 
 from jaxfade.inference.findings import Finding
@@ -16,6 +17,8 @@ _FALSE_ALARM = 1e-4
 _SAMPLED_PLACES = 1000
 # With fewer places, likelihood ratios are far from their limiting law.
 _LEAST_TESTED = 30
+# The share of readings that fast fading may take below a floor three deviations away.
+_DEEP_FADES = 0.03
 _GEOMETRY = (
     "check the site (transmitter=, or 'estimate' it with --estimate-site) and the heights, and fit "
     "each cell apart (--group)"
@@ -145,6 +148,33 @@ def _hidden_floor(
             return
 
 
+def _other_losses(survey: Survey, floor: Floor, estimate: Estimate) -> Iterator[Finding]:
+    """Readings are lost where the received ones say that they were strong.
+
+    Such losses distort the fit, so only its site is used.
+    """
+    points, heard = survey.points[survey.place], np.flatnonzero(~floor.lost)
+    distances = estimate.trend.distances(points)
+    residuals, size = robust_residuals(distances, survey.gains, ~floor.lost)
+    apart, nearest = scipy.spatial.KDTree(points[heard]).query(points, 2)
+    itself = heard[nearest[:, 0]] == np.arange(len(points))
+    apart, beside = (np.where(itself, *both.T[::-1]) for both in (apart, residuals[heard[nearest]]))
+    shared = np.clip(residuals[heard] @ beside[heard] / (beside[heard] @ beside[heard]), 0, 0.9)
+    shared *= apart <= np.quantile(apart[heard], 0.75)
+    expected = survey.gains - residuals + shared * beside
+    strong = expected - floor.level > 3 * size * np.sqrt(1 - shared**2)
+    # Further out, the floor flattens the line through the received readings.
+    strong &= distances <= np.quantile(distances[heard], 0.75)
+    lost, tried = np.sum(floor.lost & strong), strong.sum()
+    if lost >= 5 and scipy.special.bdtrc(lost - 1, tried, _DEEP_FADES) < _FALSE_ALARM:
+        found = (
+            f"{lost} of {tried} readings were lost at places well above the floor, as when the "
+            "receiver is off or packets collide; they pull the fit and the map down"
+        )
+        advice = "leave out the rows with no reading (--drop-missing), or use lost='absent'"
+        yield Finding("other_losses", found, advice)
+
+
 def robust_residuals(
     distances: np.ndarray, gains: np.ndarray, trusted: np.ndarray
 ) -> tuple[np.ndarray, float]:
@@ -177,6 +207,8 @@ def diagnose(survey: Survey, floor: Floor | None, estimate: Estimate) -> tuple[F
     outliers = list(_outliers(survey, received, estimate))
     # Outliers widen the fitted law, which then expects readings below any level.
     causes = outliers or list(_hidden_floor(survey, floor, received, estimate))
+    if floor is not None and floor.lost.any():
+        causes += _other_losses(survey, floor, estimate)
     plain = floor is None and not estimate.trend.free.any()
     enough = len(survey.points) >= _LEAST_TESTED
     return (

@@ -51,6 +51,18 @@ class ShadowingFit(Outcome):
     findings: tuple[Finding, ...] = static()
     lost: str | None = static()
 
+    def __str__(self) -> str:
+        if not is_concrete(self):
+            return repr(self)
+        names = ("intercept_db", "exponent", "sigma_db", "noise_db", "length")
+        lines = [f"{name} {getattr(self, name):.4g} +- {self._errors[name]:.2g}" for name in names]
+        return "\n".join([*lines, *map(str, self.findings)])
+
+    @property
+    def length(self) -> Float[Array, ""]:
+        """The shadowing's 1/e distance, in the unit of the positions."""
+        return self.model.length
+
     @property
     def transmitter(self) -> Float[np.ndarray, " d"]:
         """The site, given or estimated, in NumPy float64."""
