@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 from jaxfade.channels.antennas_covariance import check_waves, kink_error, point_columns
 from jaxfade.channels.near_field import Scatterers
 from jaxfade.core import checks
-from jaxfade.core.field import Field, LinearPlan
+from jaxfade.core.field import Field
 from jaxfade.core.model import (
     MAX_DENSE_POINTS,
     Model,
@@ -19,6 +19,7 @@ from jaxfade.core.model import (
     correlation_matrix,
 )
 from jaxfade.core.numerics import compiled, nan_unless, phasor, safe_sqrt, scaled
+from jaxfade.core.plan import LinearPlan
 from jaxfade.core.pytree import static
 from jaxfade.core.warn import warn
 from jaxfade.core.wave_sum import Evaluator, Wavenumbers, evaluator_at

@@ -16,8 +16,8 @@ from jaxfade.channels.ray_source import has_rays, ray_source
 from jaxfade.channels.scene import Scene
 from jaxfade.channels.sources import MAX_VALUES, Source, kronecker_source
 from jaxfade.core import checks
-from jaxfade.core.field import Plan
 from jaxfade.core.numerics import compiled, map_in_blocks
+from jaxfade.core.plan import Plan
 from jaxfade.core.pytree import static
 from jaxfade.core.stream import Stream
 

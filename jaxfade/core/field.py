@@ -16,7 +16,6 @@ from jaxfade.core.plan import (
     colour_noise,
     draw_chunk,
     noise_plan,
-    realisation_shapes,
 )
 from jaxfade.core.pytree import Pytree, is_concrete
 
@@ -28,7 +27,6 @@ __all__ = [
     "Plan",
     "chunk_size",
     "draw_chunk",
-    "realisation_shapes",
     "run_plan",
 ]
 

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxfade.core import checks
-from jaxfade.core.field import Field, Plan
+from jaxfade.core.field import Field
 from jaxfade.core.grid import Grid
 from jaxfade.core.model import MAX_DENSE_POINTS
 from jaxfade.core.numerics import compiled, squared_magnitude, standard_numerics
+from jaxfade.core.plan import Plan
 from jaxfade.core.pytree import is_concrete
 from jaxfade.core.warn import warn
 from jaxfade.estimation import matheron, priors

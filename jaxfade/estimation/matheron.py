@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxfade.core.field import Plan, noise_plan
 from jaxfade.core.linalg import eigh, whitener
 from jaxfade.core.noise import record, replay
 from jaxfade.core.numerics import (
@@ -24,6 +23,7 @@ from jaxfade.core.numerics import (
     safe_sqrt,
     squared_magnitude,
 )
+from jaxfade.core.plan import Plan, noise_plan
 from jaxfade.core.pytree import Pytree
 from jaxfade.core.stream import Stream
 from jaxfade.estimation.system import System, resolved_variance

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from jaxfade.core import checks
-from jaxfade.core.field import Plan
 from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.model import MAX_DENSE_POINTS, correlation_matrix
 from jaxfade.core.numerics import compiled, squared_magnitude
+from jaxfade.core.plan import Plan
 from jaxfade.core.rounding import refuse_blurred
 from jaxfade.estimation.matheron import covariance_of
 from jaxfade.estimation.targets import unless_blurred

@@ -5,8 +5,10 @@ from typing import Any
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from jaxfade.core import checks
-from jaxfade.core.field import BatchShape, Field, Plan, Start, run_plan
+from jaxfade.core.drawing import BatchShape, Start, run_plan
+from jaxfade.core.field import Field
 from jaxfade.core.numerics import standard_numerics
+from jaxfade.core.plan import Plan
 from jaxfade.core.pytree import is_concrete
 
 

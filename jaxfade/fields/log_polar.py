@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfade.core.field import Plan
 from jaxfade.core.numerics import map_in_blocks
+from jaxfade.core.plan import Plan
 from jaxfade.core.stream import Stream
 
 BLOCK_VALUES = 2**21

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxfade.core import checks
-from jaxfade.core.field import Field, LinearPlan, Plan
+from jaxfade.core.field import Field
 from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.link_record import note_link
 from jaxfade.core.model import MAX_DENSE_POINTS
@@ -21,6 +21,7 @@ from jaxfade.core.numerics import (
     scaled,
     standard_numerics,
 )
+from jaxfade.core.plan import LinearPlan, Plan
 from jaxfade.core.stream import Stream
 from jaxfade.fields import lattice_cells
 from jaxfade.fields.continuous import FieldAt

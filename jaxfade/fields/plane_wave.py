@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxfade.core import checks
-from jaxfade.core.field import LinearPlan
 from jaxfade.core.grid import Grid, check_grid
 from jaxfade.core.numerics import (
     compiled,
@@ -18,6 +17,7 @@ from jaxfade.core.numerics import (
     scaled,
     standard_numerics,
 )
+from jaxfade.core.plan import LinearPlan
 from jaxfade.core.pytree import Pytree, static
 from jaxfade.core.rounding import WAVE_PRECISION
 from jaxfade.core.warn import warn

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxfade.core import checks
-from jaxfade.core.field import Field, Plan
+from jaxfade.core.field import Field
 from jaxfade.core.numerics import compiled, nan_unless, safe_sqrt, scaled, standard_numerics
+from jaxfade.core.plan import Plan
 from jaxfade.core.stream import Stream
 from jaxfade.core.units import ratio
 from jaxfade.fields.continuous import ContinuousField, FieldAt

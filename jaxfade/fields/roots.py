@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxfade.core.field import LinearPlan
 from jaxfade.core.linalg import hermitian_root, root_modes
 from jaxfade.core.numerics import compiled, complex_dtype, standard_numerics
+from jaxfade.core.plan import LinearPlan
 from jaxfade.core.pytree import is_concrete, static
 from jaxfade.core.stream import Stream
 

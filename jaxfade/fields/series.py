@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from jaxfade.core import checks
-from jaxfade.core.field import LinearPlan
 from jaxfade.core.grid import MAX_GRID_POINTS, Grid
 from jaxfade.core.numerics import compiled, guarded, nan_unless, phasor
+from jaxfade.core.plan import LinearPlan
 from jaxfade.core.pytree import is_concrete, static
 from jaxfade.core.stream import Stream
 from jaxfade.core.warn import warn

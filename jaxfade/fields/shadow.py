@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxfade.core import checks
-from jaxfade.core.field import BatchShape, Plan, Start, run_plan
+from jaxfade.core.drawing import BatchShape, Start, run_plan
 from jaxfade.core.grid import Grid, check_grid
 from jaxfade.core.model import Model
 from jaxfade.core.numerics import standard_numerics
+from jaxfade.core.plan import Plan
 from jaxfade.core.stream import Stream
 from jaxfade.core.warn import UnitWarning, warn
 from jaxfade.fields.continuous import ContinuousField, FieldAt

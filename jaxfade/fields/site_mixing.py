@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfade.core import checks
-from jaxfade.core.field import Plan
 from jaxfade.core.linalg import hermitian_root
 from jaxfade.core.numerics import compiled, nan_unless
+from jaxfade.core.plan import Plan
 from jaxfade.core.stream import Stream
 
 MAX_SITES = 1024

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxfade.core.field import LinearPlan
 from jaxfade.core.numerics import compiled, nan_unless, safe_sqrt, scaled
+from jaxfade.core.plan import LinearPlan
 from jaxfade.core.stream import Stream
 from jaxfade.fields.fourier_sum import Synthesis, mirror_counts
 

@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from jaxfade.core import checks
-from jaxfade.core.field import Field, Plan
+from jaxfade.core.field import Field
 from jaxfade.core.gaussian import log_density, misfit, refuse_singular
 from jaxfade.core.grid import MAX_GRID_POINTS
 from jaxfade.core.model import MAX_DENSE_POINTS
 from jaxfade.core.numerics import compiled, complex_dtype, nan_unless, standard_numerics, unfused
+from jaxfade.core.plan import Plan
 from jaxfade.core.pytree import is_concrete, static
 from jaxfade.core.stream import Stream
 from jaxfade.models.wold import (

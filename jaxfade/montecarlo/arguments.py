@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfade.core import checks
 from jaxfade.core.closure import Captured, capture
-from jaxfade.core.field import Plan, realisation_shapes
+from jaxfade.core.plan import Plan, realisation_shapes
 from jaxfade.core.stream import MAX_INDEX
 from jaxfade.core.warn import warn
 

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from jaxfade.core import checks
-from jaxfade.core.field import Field, realisation_shapes
+from jaxfade.core.field import Field
 from jaxfade.core.numerics import compiled, epsilon, standard_numerics
+from jaxfade.core.plan import realisation_shapes
 from jaxfade.core.pytree import Pytree, is_concrete, static
 from jaxfade.fields.mimo import AngularChannel
 from jaxfade.metrics import arguments

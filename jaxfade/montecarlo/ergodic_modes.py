@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxfade.core import checks
-from jaxfade.core.field import Field, LinearPlan, Plan
+from jaxfade.core.field import Field
 from jaxfade.core.numerics import compiled, complex_dtype, epsilon
+from jaxfade.core.plan import LinearPlan, Plan
 from jaxfade.core.stream import Stream
 from jaxfade.fields import mimo
 from jaxfade.fields.series import PlaneWaveSeries

@@ -13,8 +13,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxfade.core import checks, devices
 from jaxfade.core.closure import Captured
-from jaxfade.core.field import MAX_SAMPLE_VALUES, Plan, chunk_size, draw_chunk
+from jaxfade.core.drawing import MAX_SAMPLE_VALUES
 from jaxfade.core.numerics import compiled, complex_dtype, real_dtype, standard_numerics
+from jaxfade.core.plan import Plan, chunk_size, draw_chunk
 from jaxfade.core.precompiled import precompiled, runs_now
 from jaxfade.core.pytree import is_concrete
 from jaxfade.core.stream import Cursor, cursor_at

@@ -13,8 +13,9 @@ import threadpoolctl
 
 from jaxfade.core import program
 from jaxfade.core.closure import Captured
-from jaxfade.core.field import Field, Plan, draw_chunk
+from jaxfade.core.field import Field
 from jaxfade.core.numerics import real_dtype
+from jaxfade.core.plan import Plan, draw_chunk
 from jaxfade.core.stream import Cursor
 
 _PROBE_VALUES = 32

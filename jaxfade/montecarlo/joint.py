@@ -7,7 +7,8 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from jaxfade.core.field import Field, Plan
+from jaxfade.core.field import Field
+from jaxfade.core.plan import Plan
 from jaxfade.core.pytree import static
 from jaxfade.core.stream import Stream
 

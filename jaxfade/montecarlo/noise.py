@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Inexact, Key
 
 from jaxfade.core import checks
-from jaxfade.core.field import Field, Plan
+from jaxfade.core.field import Field
 from jaxfade.core.grid import MAX_GRID_POINTS
+from jaxfade.core.plan import Plan
 from jaxfade.core.pytree import static
 from jaxfade.core.stream import Stream
 

@@ -10,7 +10,8 @@ from jax.sharding import Mesh
 
 from jaxfade.core import checks, devices
 from jaxfade.core.closure import Captured
-from jaxfade.core.field import MAX_SAMPLE_VALUES, Plan
+from jaxfade.core.drawing import MAX_SAMPLE_VALUES
+from jaxfade.core.plan import Plan
 from jaxfade.core.precompiled import Precompiled, precompiled
 from jaxfade.core.stream import Cursor, cursor_at
 from jaxfade.core.threads import in_order, usable_cores

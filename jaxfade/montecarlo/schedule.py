@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from jax.sharding import Mesh
 
 from jaxfade.core import devices
-from jaxfade.core.field import Plan, chunk_size
 from jaxfade.core.numerics import real_dtype
+from jaxfade.core.plan import Plan, chunk_size
 
 # Values that a device draws between two visits to the host: about a tenth of a second on a CPU.
 _BLOCK_VALUES = 2**24

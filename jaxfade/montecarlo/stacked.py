@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfade.core import checks
-from jaxfade.core.field import Field, Plan, realisation_shapes
+from jaxfade.core.field import Field
+from jaxfade.core.plan import Plan, realisation_shapes
 from jaxfade.core.pytree import Pytree, is_concrete, static
 from jaxfade.core.stacking import like_groups, stacked
 from jaxfade.core.stream import Stream

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree, UInt32
 
-from jaxfade.core.field import Plan, draw_chunk
 from jaxfade.core.numerics import compiled
+from jaxfade.core.plan import Plan, draw_chunk
 from jaxfade.core.stream import Cursor
 from jaxfade.montecarlo import moments
 from jaxfade.montecarlo.moments import Moments

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfade.core.closure import Captured
-from jaxfade.core.field import Plan, colour_noise, noise_plan
 from jaxfade.core.numerics import real_dtype
+from jaxfade.core.plan import Plan, colour_noise, noise_plan
 from jaxfade.core.program import follow
 from jaxfade.core.pytree import Pytree, static
 from jaxfade.montecarlo.arguments import read_metric

@@ -11,8 +11,8 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 from tqdm import tqdm
 
 from jaxfade.core import checks, devices
-from jaxfade.core.field import colour_noise
 from jaxfade.core.numerics import real_dtype, standard_numerics
+from jaxfade.core.plan import colour_noise
 from jaxfade.core.precompiled import runs_now
 from jaxfade.core.pytree import is_concrete
 from jaxfade.core.stream import key_words

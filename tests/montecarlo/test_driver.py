@@ -7,7 +7,7 @@ from jax.sharding import Mesh
 
 import jaxfade as jf
 from jaxfade.core.closure import capture
-from jaxfade.core.field import realisation_shapes
+from jaxfade.core.plan import realisation_shapes
 from jaxfade.core.stream import cursor_at
 from jaxfade.montecarlo import runner, schedule
 from jaxfade.montecarlo.step import step
