@@ -15,6 +15,8 @@ from jaxfade.inference.result import Evidence
 
 # The rms misfit at short lags that matters, as a share of the values.
 _MISFIT = 0.15
+# One that makes a fit worthless, whether the model or the values are to blame.
+_GROSS_MISFIT = 0.3
 _FALSE_ALARM = 1e-4
 _CORRELATED = 0.2
 _LARGEST_PLATEAU = 0.1
@@ -34,6 +36,7 @@ class CorrelationData(Evidence):
     values: Inexact[Array, "*shape"]
     weights: Float[Array, "*shape"]
     reach: float | None = static()
+    snapshots: int | None = static()
 
     @compiled()
     def modelled(self, model: Model) -> Inexact[Array, "*shape"]:
@@ -63,9 +66,18 @@ class CorrelationData(Evidence):
         # Real values scatter twice as much at short lags, and so may those of less weight.
         scatter = 2 * np.mean(abs(misses[far]) ** 2)
         scatter *= max(weights[far].mean() / weights[near].mean(), 1)
-        misfits = misfit > _MISFIT * whole and _beyond_chance(
-            np.mean(abs(misses[near]) ** 2), scatter, freedom, far_freedom
-        )
+        missed = np.mean(abs(misses[near]) ** 2)
+        beyond = _beyond_chance(missed, scatter, freedom, far_freedom)
+        if self.snapshots is not None:
+            # No value scatters more than the product of one pair does.
+            most = (
+                (1 + np.isrealobj(values))
+                * (1 + float(subject.noise) / power) ** 2
+                / self.snapshots
+            )
+            worst = max(missed, np.mean(abs(misses) ** 2))
+            beyond |= worst > most * scipy.special.chdtri(freedom, _FALSE_ALARM) / freedom
+        misfits = misfit > _MISFIT * whole and beyond
         found = limit_findings(subject.model, fixed, spacing, span)
         if misfits:
             found.append(
@@ -73,6 +85,14 @@ class CorrelationData(Evidence):
                     "unexplained_power",
                     f"at short lags the model misses the values by {misfit / whole:.0%}, in rms",
                     "try a Mixture, another model or another start",
+                )
+            )
+        elif self.snapshots is None and misfit > _GROSS_MISFIT * whole:
+            found.append(
+                Finding(
+                    "misfit_or_scatter",
+                    f"the model misses the values by {misfit / whole:.0%} at all lags alike",
+                    "either it is wrong or they come from few snapshots; give snapshots= to tell",
                 )
             )
         level, left = values[far].mean().real, misses[far].mean().real

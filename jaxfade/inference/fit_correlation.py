@@ -25,6 +25,7 @@ def fit_correlation(
     values: Inexact[ArrayLike, "*shape"],
     *,
     weights: Float[ArrayLike, "*shape"] | None = None,
+    snapshots: int | None = None,
     power: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     fixed: Names = (),
@@ -45,6 +46,7 @@ def fit_correlation(
             real part of the model; for complex data, `fit_samples` is more accurate.
         weights: Non-negative, such as the `pairs` of `empirical_correlation`. Equal by default.
             A value of weight 0 is ignored and may be NaN.
+        snapshots: How many independent ones the values average, to tell a misfit from chance.
         power: As for `fit_samples`.
         noise: As for `fit_samples`.
         fixed: As for `fit_samples`.
@@ -73,15 +75,19 @@ def fit_correlation(
         checks.finite("values", used)
         if not used.any():
             raise ValueError("values must be non-zero at some lag where weights is above 0")
+    count = None if snapshots is None else checks.whole_number("snapshots", snapshots)
     held = as_names("fixed", fixed)
     data = CorrelationData(
         lags=checks.on_device(points),
         values=checks.on_device(measured),
         weights=checks.on_device(shares),
         reach=static_reach(model, longest(points)),
+        snapshots=None,
     )
     start, search = starting_scene(model, power, noise, held), search_settings(optimizer, max_steps)
-    return _fit(start, data, held, search)._replace(_evidence=data)._reported()
+    # The search has no use for the count, and a new one must not recompile it.
+    evidence = data._replace(snapshots=count)
+    return _fit(start, data, held, search)._replace(_evidence=evidence)._reported()
 
 
 @compiled_fit("fixed", "search")

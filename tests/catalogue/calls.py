@@ -173,6 +173,7 @@ CALLS = {
         "lags": (PLACES, NUMBER),
         "values": ([1, 2, 3], VECTOR),
         "weights": ([1, 2, 3], POSITIVE),
+        "snapshots": (10, SIZE),
     },
     "fit_shadowing": lambda: {
         "positions": (PLANE.positions() + 1, VECTOR),

@@ -212,8 +212,17 @@ def test_noisy_correlations_of_the_right_model_are_not_called_a_misfit(count):
     for maps in rng.standard_normal((25, count, 30)) @ root.T:
         values = [np.mean(maps[:, lag:] * maps[:, : 30 - lag]) for lag in range(30)]
         with warnings.catch_warnings(action="ignore"):
-            result = jf.fit_correlation(start, lags, values, weights=np.arange(30, 0, -1))
-        assert not {"unexplained_power", "nonzero_mean"} & {f.code for f in result.findings}
+            pairs = np.arange(30, 0, -1)
+            result = jf.fit_correlation(start, lags, values, weights=pairs, snapshots=count)
+        assert {finding.code for finding in result.findings} <= {"at_limit", "unit_of_positions"}
+
+
+def test_a_misfit_at_every_lag_is_never_silent():
+    lags = np.linspace(0, 40, 30)[:, None]
+    values = 0.5 * np.exp(-lags[:, 0] / 4) + 0.5 * np.cos(lags[:, 0])
+    fit = functools.partial(codes, jf.fit_correlation, jf.Exponential(3.0), lags, values)
+    assert "misfit_or_scatter" in fit()[1]
+    assert "unexplained_power" in fit(snapshots=400)[1]
 
 
 def test_an_optimiser_that_moves_on_from_its_line_search_reports_its_true_loss():
