@@ -28,13 +28,14 @@ def misses(field, factor):
 
 
 def main():
-    count = harness.shareable(2048)
+    count = harness.shareable(8192)
     columns = "error to a quarter aperture", "error at any lag", "ns a value"
     harness.table("32 x 32 at spacing 0.25", "field", "factor", *columns)
     cluster = jf.VonMisesFisher(jf.direction(0.5, 0.3), 40.0)
     for label, factor in {"isotropic": jf.Isotropic(), "cluster": cluster}.items():
         fields = {name: make(GRID, factor) for name, make in FIELDS.items()}
-        fields["`fading`"] = jf.fading(GRID, factor)
+        chosen = jf.fading(GRID, factor)
+        fields[f"`fading`, a `{type(chosen).__name__}`"] = chosen
         timings = harness.race({name: harness.ours(f, count)["one"] for name, f in fields.items()})
         for name, field in fields.items():
             lags, errors = misses(field, factor)

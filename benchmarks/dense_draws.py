@@ -1,6 +1,7 @@
 """Dense draws against NumPy's factors, and `fading` against every field that it could choose."""
 
 import functools
+import itertools
 
 import numpy as np
 
@@ -18,8 +19,14 @@ def factors():
     return {"isotropic": jf.Isotropic(), "cluster": jf.VonMisesFisher(jf.direction(0.5, 0.3), 40.0)}
 
 
-def against_numpy(side=32, count=4096):
-    columns = "NumPy's Cholesky factor", "`DenseField`", "`fading`", "gain of `DenseField`"
+def against_numpy(side=32, count=8192):
+    columns = (
+        "NumPy's Cholesky factor",
+        "`DenseField`",
+        "`fading`",
+        "gain of `DenseField`",
+        "of `fading`",
+    )
     title = f"{side} x {side}, ns a value; set-up after compiling, in ms"
     table(title, "spacing", "factor", *columns, "set-up", "a complex root's set-up")
     count = harness.shareable(count)
@@ -36,14 +43,18 @@ def against_numpy(side=32, count=4096):
                     "numpy": functools.partial(rival, count),
                     "dense": harness.ours(dense(), count)["one"],
                     "fading": harness.ours(jf.fading(grid, factor), count)["one"],
-                }
+                },
+                rounds=7,
             )
             set_ups = race({"ours": dense, "plain": functools.partial(plain_root, grid, factor)}, 2)
             row(
                 spacing,
                 label,
                 *(timing.per(count * grid.size) for timing in draws.values()),
-                times(draws["numpy"].median / draws["dense"].median),
+                *(
+                    times(draws["numpy"].median / draws[name].median)
+                    for name in ("dense", "fading")
+                ),
                 *(timing.per(1, 1e-3) for timing in set_ups.values()),
             )
 
@@ -58,8 +69,10 @@ def candidates(grid, factor):
     fields = {"ExactPlaneWaves": jf.ExactPlaneWaves(grid, factor, tolerance=TOLERANCE)}
     if isinstance(factor, jf.VonMisesFisher):
         fields["GaussianField"] = jf.GaussianField(grid, factor, tolerance=TOLERANCE)
-    if grid.size <= 1024:
-        return fields | {"DenseField": jf.DenseField(grid, factor)}
+    if grid.size <= 4096:
+        fields["DenseField"] = jf.DenseField(grid, factor)
+    if grid.size < 1024:
+        return fields
     for padding in (2, 3, 4):
         series = jf.PlaneWaveSeries(grid, factor, padding=padding, periodic=True)
         if series._error(thorough=True) <= TOLERANCE:
@@ -67,27 +80,26 @@ def candidates(grid, factor):
     return fields
 
 
-def choices(shapes=SHAPES, values=2**20):
-    columns = "`fading` chooses", "ns a value", "fastest named field", "ns a value", "ratio"
-    table("The choice of `fading` at spacing 0.5", "antennas", "factor", *columns)
-    for shape in shapes:
-        grid = jf.Grid(shape, 0.5)
-        for label, factor in factors().items():
-            fields = candidates(grid, factor) | {"fading": jf.fading(grid, factor)}
-            # An exact field's many waves make it slow on a small array.
-            count = values // max(grid.size, 64)
-            timings = race({name: harness.ours(f, count)["one"] for name, f in fields.items()}, 3)
-            chosen = timings.pop("fading")
-            name, best = min(timings.items(), key=lambda item: item[1].median)
-            row(
-                f"{grid.size:,}",
-                label,
-                type(fields["fading"]).__name__,
-                chosen.per(count * grid.size),
-                name,
-                best.per(count * grid.size),
-                f"{chosen.median / best.median:.2f}",
-            )
+def choices(shapes=SHAPES, values=2**23):
+    columns = "`fading` chooses", "ns a value", "fastest other field", "ns a value", "ratio"
+    table("The choice of `fading`", "antennas", "spacing", "factor", *columns)
+    for shape, spacing, (label, factor) in itertools.product(
+        shapes, (0.25, 0.5), factors().items()
+    ):
+        grid = jf.Grid(shape, spacing)
+        chosen = jf.fading(grid, factor)
+        kind = type(chosen).__name__
+        fields = candidates(grid, factor) | {kind: chosen}
+        # Each gets equal work, since an exact field's many waves make it slow on a small array.
+        counts = {name: max(values // field._plan().work, 64) for name, field in fields.items()}
+        timings = race(
+            {name: harness.ours(fields[name], counts[name])["one"] for name in fields}, 5
+        )
+        each = {name: timing.median / counts[name] for name, timing in timings.items()}
+        shown = {name: timing.per(counts[name] * grid.size) for name, timing in timings.items()}
+        other = min(fields.keys() - {kind}, key=each.get, default=None)
+        rival = [other, shown[other], f"{each[kind] / each[other]:.2f}"] if other else [""] * 3
+        row(f"{grid.size:,}", spacing, label, kind, shown[kind], *rival)
 
 
 def main():

@@ -20,7 +20,7 @@ import numpy as np
 import jaxfade as jf
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-ROUNDS = 3
+ROUNDS = 5
 OURS = {"one": "no setting", "all": "with a mesh"}
 PACKAGES = ["jax", "numpy", "scipy", "optax"]
 PEERS = ["gaussianfft", "gstools", "powerbox", "sionna-no-rt", "torch"]
