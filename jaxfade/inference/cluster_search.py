@@ -109,13 +109,15 @@ class ClusterSearch:
         fit = fit_observations(scene, self.data, ("power",), self.search, 0, least_gain)
         slots = jax.tree.map(lambda value: np.asarray(value, float), fit.model)
         self.bar.update()
+        # Guesses compete on what the search maximised, which includes its floor of noise.
+        reached = float(self.data.log_likelihood(np.asarray(fit.losses)[-1]))
         concentrations = 1 / (1 / slots.concentrations + 1 / _NARROWEST)
         clusters = list(map(_Cluster, slots.directions, concentrations, slots.powers))
         return Guess(
             clusters[: len(guess.clusters)],
             max(slots.powers[-1], 1e-30) if guess.diffuse else 0.0,
             float(fit.noise),  # type: ignore[arg-type]
-            np.nan_to_num(float(fit.log_likelihood), nan=-math.inf),  # type: ignore[arg-type]
+            np.nan_to_num(reached, nan=-math.inf),
             fit,
         )
 

@@ -203,12 +203,13 @@ def _as_mixture(guess: Guess, beams: Beams, data: Observations) -> FitResult:
         parts, powers = [*parts, Isotropic()], [*powers, guess.diffuse]
     unit = float(data.scale) ** 2
     values = float(data.snapshots) * data.sensors.alive().sum()
+    likelihood = np.asarray(guess.fit.log_likelihood, float)
     status = Status.COLLAPSED if sum(powers) < COLLAPSED_BELOW else guess.fit._status
     return guess.fit._replace(
         model=_tidied(Mixture(parts, np.array(powers)), beams),
         power=checks.on_device(np.array(sum(powers) * unit)),
         noise=checks.on_device(np.array(guess.noise * unit)),
-        log_likelihood=checks.on_device(np.array(guess.log_likelihood - values * np.log(unit))),
+        log_likelihood=checks.on_device(np.array(likelihood - values * np.log(unit))),
         _status=jax.device_put(np.int32(status)),
         _fixed=(),
     )

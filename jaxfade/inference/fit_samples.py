@@ -120,18 +120,24 @@ def fit_observations(
 ) -> FitResult:
     """The search itself, with this many gains to fit. The result lacks its evidence."""
     start = _with_nuisance(start, data, gains)
-    found = fit_scene(
-        data.loss, start, data.scale**2, data.least_noise(), fixed, search, least_gain
-    )
+    unit, floor = data.scale**2, data.least_noise()
+    # The model needs a floor of noise. Data with less would bias the fit, unless they get it too.
+    floored = "noise" not in fixed and not data.sensors.drifting
+    seen = data.with_noise(floor) if floored else data
+    found = fit_scene(seen.loss, start, unit, floor, fixed, search, least_gain)
+    scene, loss = found.params, found.loss
+    if floored:
+        scene = scene._replace(noise=jnp.maximum(scene.noise - floor * unit, floor * unit))
+        loss = data.loss(scene._in_units_of(unit))
     return FitResult(
-        model=found.params.model,
-        power=found.params.power,
-        noise=found.params.noise,
-        log_likelihood=data.log_likelihood(found.loss),
+        model=scene.model,
+        power=scene.power,
+        noise=scene.noise,
+        log_likelihood=data.log_likelihood(loss),
         losses=found.losses,
         steps=found.steps,
         _status=found.status,
-        gains=data.sensors.gains(found.params) if gains else None,
-        _nuisance={"gains": found.params.gains, "phase": found.params.phase},
+        gains=data.sensors.gains(scene) if gains else None,
+        _nuisance={"gains": scene.gains, "phase": scene.phase},
         _fixed=fixed,
     )

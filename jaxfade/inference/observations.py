@@ -1,7 +1,7 @@
 """An array, and its snapshots reduced to what a Gaussian likelihood needs."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -185,6 +185,14 @@ class Observations(Pytree):
         """The noise below which rounding would swamp the small eigenvalues."""
         tall = self.root.T if self.sensors.drifting else self.root
         return 32 * epsilon() * jnp.linalg.norm(adjoint(tall) @ tall)
+
+    def with_noise(self, noise: Float[Array, ""]) -> Self:
+        """The same data, as if each working antenna had this much more white noise."""
+        working = (
+            jnp.ones(self.sensors.count) if self.sensors.working is None else self.sensors.working
+        )
+        rows = jnp.concatenate([self.root.T, jnp.diag(jnp.sqrt(noise) * working)])
+        return self._replace(root=triangular_factor(rows).T)
 
 
 def snapshot_rows(samples: Any, shape: tuple[int, ...], working: Any) -> checks.Numbers:

@@ -64,12 +64,12 @@ def test_any_scale_gives_the_same_model_without_recompiling():
 def test_broadside_and_noise_free_data_are_no_trouble():
     assert_recovers(jf.fit_samples(cluster(), SMALL, data(model=cluster(0.0))), cluster(0.0))
     dense = jf.Grid((4, 4), 0.15)
-    clean = jf.fit_samples(
-        cluster(0.2, 0, 5), dense, jf.DenseField(dense, cluster()).sample(key(), 400)
-    )
-    assert clean.converged
-    assert clean.noise < 2e-4
-    close(clean.model.concentration, 20, rtol=0.15)
+    records = np.asarray(jf.DenseField(dense, cluster()).sample(key(), (12, 400)))
+    fits = jax.device_get([jf.fit_samples(cluster(0.2, 0, 5), dense, h) for h in records])
+    assert all(fit.converged and fit.noise < 2e-4 for fit in fits)
+    found = np.array([fit.model.concentration for fit in fits])
+    assert found.std() < 0.6
+    close(found.mean(), 20, atol=sigmas(1) * found.std(ddof=1) / np.sqrt(len(found)))
 
 
 def test_few_snapshots_dead_antennas_and_a_matrix():
