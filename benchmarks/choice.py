@@ -35,7 +35,7 @@ def main():
     for label, factor in {"isotropic": jf.Isotropic(), "cluster": cluster}.items():
         fields = {name: make(GRID, factor) for name, make in FIELDS.items()}
         chosen = jf.fading(GRID, factor)
-        fields[f"`fading`, a `{type(chosen).__name__}`"] = chosen
+        fields[f"`fading`: `{type(chosen).__name__}`"] = chosen
         timings = harness.race({name: harness.ours(f, count)["one"] for name, f in fields.items()})
         for name, field in fields.items():
             lags, errors = misses(field, factor)

@@ -92,8 +92,8 @@ class CentredPlan(_SymmetricPlan):
     factors: Factors
 
     def colour(self, white: Complex[Array, "batch inputs"]) -> Complex[Array, "batch *shape"]:
-        real = _times((white.real + white.imag[:, ::-1]) / 2, self.factors)
-        imag = _times((white.imag - white.real[:, ::-1]) / 2, self.factors)
+        parts = [white.real + white.imag[:, ::-1], white.imag - white.real[:, ::-1]]
+        real, imag = jnp.split(_times(jnp.concatenate(parts) / 2, self.factors), 2)
         return jax.lax.complex(real - imag[:, ::-1], imag + real[:, ::-1]).reshape(-1, *self.shape)
 
 
