@@ -114,7 +114,7 @@ def main():
     if harness.installed("sionna"):
         rivals["Sionna, batch of (N, 1) links"] = functools.partial(sionna, in_columns=False)
         rivals["Sionna, batch as columns"] = functools.partial(sionna, in_columns=True)
-    compare(jf.Grid((32, 32), 0.5), 2048, rivals)
+    compare(jf.Grid((32, 32), 0.5), 8192, rivals)
     compare(jf.Grid((64, 64), 0.25), 1024, {"NumPy, truncated eigh": truncated_eigenvectors})
     power, peak = harness.in_fresh_process(__name__, "large_array_power()")
     print(f"\n64 realisations of 256 x 256 at spacing 0.25 peak at {peak:.2f} GB (power {power}).")

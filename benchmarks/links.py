@@ -109,7 +109,7 @@ def speed(cases=CASES):
             model = theirs(name, sizes)
             arguments = model, frequencies, SYMBOLS, SYMBOL_RATE, count, batch
             contenders[batch] = functools.partial(sionna_response, *arguments)
-        timings, values = harness.race(contenders, 3), count * math.prod(link.shape)
+        timings, values = harness.race(contenders), count * math.prod(link.shape)
         rival = ["", "", ""]
         if batches:
             best = min((timings[batch] for batch in batches), key=lambda timing: timing.median)

@@ -1,9 +1,7 @@
 """The plane-wave series against NumPy: streaming, and into memory."""
 
 import functools
-import os
 from statistics import geometric_mean
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -111,24 +109,9 @@ def in_memory(cases=(*CASES, (16, 32, 16))):
     summary(gains, 3)
 
 
-def finest_gain():
-    count = harness.shareable(STORED // 256**2)
-    rival = functools.partial(NumpySeries(16, 256).sample, count)
-    timings = race({"numpy": rival, "ours": harness.ours(series(16, 256), count)["all"]})
-    return times(timings["numpy"].median / timings["ours"].median)
-
-
-def with_huge_pages():
-    """NumPy asks Linux for huge pages itself. XLA gets them only through this glibc setting."""
-    with mock.patch.dict(os.environ, GLIBC_TUNABLES="glibc.malloc.hugetlb=1"):
-        gain = harness.in_fresh_process(__name__, "finest_gain()")[0]
-    print(f"\nWith huge pages for both, the gain at 16 / 256 is {gain}.")
-
-
 def main():
     streaming()
     in_memory()
-    with_huge_pages()
     jax.clear_caches()
     seconds = harness.timed(lambda: series(256, 512)._plan())[0]
     print(f"\nBuilding an isotropic field of 256 x 256 wavelengths takes {seconds:.2f} s.")

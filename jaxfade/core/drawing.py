@@ -21,7 +21,7 @@ from jaxfade.core.threads import in_order, usable_cores
 
 MAX_SAMPLE_VALUES = 2**31
 # Values that a host thread draws at a time, and the fewest such blocks that repay starting threads.
-_BLOCK_VALUES, _LEAST_BLOCKS = 2**19, 4
+_BLOCK_VALUES, _LEAST_BLOCKS = 2**21, 2
 # XLA shares a NumPy array's memory only if it starts on a multiple of this many bytes.
 _ALIGNMENT = 64
 
@@ -150,6 +150,5 @@ def _draw_on_threads(plan: Plan, cursor: Cursor, batch: tuple[int, ...]) -> PyTr
         for whole, part in zip(jax.tree.leaves(values), jax.tree.leaves(drawn), strict=True):
             whole[first : first + block] = np.asarray(part)[: count - first]
 
-    threads = min(usable_cores(), program.most_threads)
-    collections.deque(in_order(fill, range(0, count, block), threads), maxlen=0)
+    collections.deque(in_order(fill, range(0, count, block), program.threads()), maxlen=0)
     return jax.tree.map(lambda x: jax.device_put(x.reshape(batch + x.shape[1:])), values)

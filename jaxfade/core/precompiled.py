@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxfade.core.numerics import real_dtype
 from jaxfade.core.pytree import is_concrete
-from jaxfade.core.threads import must_run_alone
+from jaxfade.core.threads import must_run_alone, usable_cores
 
 # The scratch memory of all threads together.
 _TOTAL_BYTES = 2**31
+# A thread waits during its call, so a core gets two if each needs less memory than this.
+_LIGHT_BYTES = 2**25
 
 
 class Precompiled(NamedTuple):
@@ -21,6 +23,11 @@ class Precompiled(NamedTuple):
     run: Any
     scratch_bytes: int
     most_threads: int
+
+    def threads(self, wanted: int | None = None) -> int:
+        """How many host threads should share its calls."""
+        usual = usable_cores() * (2 if self.scratch_bytes < _LIGHT_BYTES else 1)
+        return min(wanted or usual, self.most_threads)
 
 
 @functools.lru_cache(maxsize=64)

@@ -14,13 +14,10 @@ from jaxfade.core.drawing import MAX_SAMPLE_VALUES
 from jaxfade.core.plan import Plan
 from jaxfade.core.precompiled import Precompiled, precompiled
 from jaxfade.core.stream import Cursor, cursor_at
-from jaxfade.core.threads import in_order, usable_cores
+from jaxfade.core.threads import in_order
 from jaxfade.montecarlo import moments, schedule
 from jaxfade.montecarlo.moments import Moments
 from jaxfade.montecarlo.step import step
-
-# A thread waits during its visit, so a core gets two if each needs less memory than this.
-_LIGHT_BYTES = 2**25
 
 
 class Runner:
@@ -83,10 +80,7 @@ class Runner:
         return precompiled(step, (*self._fixed, *self._range(0, 0)), chunk, self._mesh)
 
     def _thread_count(self) -> int:
-        if not self._schedule.threaded:
-            return 1
-        usual = usable_cores() * (2 if self._program.scratch_bytes < _LIGHT_BYTES else 1)
-        return min(self._threads or usual, self._program.most_threads)
+        return self._program.threads(self._threads) if self._schedule.threaded else 1
 
     def _run(self, block: tuple[int, int]) -> tuple[int, list[Moments]]:
         totals = self._program.run(*self._fixed, *self._range(*block))
