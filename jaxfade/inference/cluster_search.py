@@ -184,7 +184,7 @@ class ClusterSearch:
         """Fill every slot, or stop two clusters after the best BIC."""
         guesses = [Guess([], 0.2 * diffuse, 0.5)]
         for count in range(1, self.slots + 1):
-            self.bar.set_description(f"cluster {count} of {'at most ' * by_bic}{self.slots}")
+            self.bar.set_description_str(f"cluster {count} of {'at most ' * by_bic}{self.slots}")
             guess = self.grown(guesses[-1])
             guesses.append(self.revised(guess) if by_bic or count == self.slots else guess)
             if by_bic and count > 2 and min(guesses, key=self.bic) is guesses[-3]:

@@ -122,7 +122,7 @@ def fit_observations(
     start = _with_nuisance(start, data, gains)
     unit, floor = data.scale**2, data.least_noise()
     # The model needs a floor of noise. Data with less would bias the fit, unless they get it too.
-    floored = "noise" not in fixed and not data.sensors.drifting
+    floored = "noise" not in fixed
     seen = data.with_noise(floor) if floored else data
     found = fit_scene(seen.loss, start, unit, floor, fixed, search, least_gain)
     scene, loss = found.params, found.loss

@@ -156,7 +156,7 @@ class Observations(Pytree):
     """The sample covariance as scale^2 Y Y^H, where Y has unit power an antenna.
 
     For a line of sight of fixed phase, the sample mean is kept apart from Y as `centre`. For one
-    that drifts, Y has a column for each snapshot.
+    that drifts, Y has a column for each snapshot, and noise that `with_noise` adds is kept apart.
     """
 
     sensors: Sensors
@@ -164,11 +164,15 @@ class Observations(Pytree):
     scale: Float[Array, ""]
     snapshots: Float[Array, ""]
     centre: Inexact[Array, " n"] | None = None
+    added: Float[Array, ""] | None = None
 
     def loss(self, scene: Scene) -> Float[Array, ""]:
         """The misfit an antenna, for a scene whose power and noise are in units of scale^2."""
         if self.sensors.drifting:
             value = self.sensors.misfits(scene, self.root.T * jnp.sqrt(self.snapshots))[0].mean()
+            if self.added is not None:
+                whitening = whitener(self.sensors.covariance(scene))
+                value += self.added * jnp.sum(squared_magnitude(whitening))
         elif self.centre is None:
             value = misfit(self.sensors.covariance(scene), self.root)
         else:
@@ -188,6 +192,8 @@ class Observations(Pytree):
 
     def with_noise(self, noise: Float[Array, ""]) -> Self:
         """The same data, as if each working antenna had this much more white noise."""
+        if self.sensors.drifting:
+            return self._replace(added=noise)
         working = (
             jnp.ones(self.sensors.count) if self.sensors.working is None else self.sensors.working
         )

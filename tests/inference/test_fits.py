@@ -72,6 +72,17 @@ def test_broadside_and_noise_free_data_are_no_trouble():
     close(found.mean(), 20, atol=sigmas(1) * found.std(ddof=1) / np.sqrt(len(found)))
 
 
+def test_a_drifting_line_of_sight_without_noise():
+    dense, sight = jf.Grid((4, 4), 0.2), jf.direction(0.7, 0.8)
+    h = np.asarray(jf.Rician(jf.DenseField(dense, cluster()), sight, 8.0).sample(key(), 400))
+    h = h * np.exp(2j * np.pi * np.random.default_rng(0).random((400, 1, 1)))
+    fit = jf.fit_samples(jf.RicianModel(cluster(0.45, 0.9, 12), sight, 5.0), dense, h)
+    errors = fit.standard_errors()
+    assert errors["scatter.concentration"] < 1
+    close(fit.model.scatter.concentration, 20, atol=sigmas(2) * errors["scatter.concentration"])
+    close(fit.model.k_factor, 8, atol=sigmas(2) * errors["k_factor"])
+
+
 def test_few_snapshots_dead_antennas_and_a_matrix():
     mask, samples = np.arange(16) % 7 != 0, data(10)
     broken = np.where(mask, samples, np.nan)
