@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxfade.core.numerics import phasor, real_dtype, scaled, unfused
+from jaxfade.core.numerics import phasor, polynomial, real_dtype, scaled, unfused
 
 _TAYLOR = [(-1) ** (n // 2) * math.pi**n / math.factorial(n) for n in range(13)]
 
@@ -17,10 +17,7 @@ _TAYLOR = [(-1) ** (n // 2) * math.pi**n / math.factorial(n) for n in range(13)]
 def _of_half_angle(cycles: Float[Array, "*shape"], sine: bool) -> Float[Array, "*shape"]:
     """Its cosine or sine, as a polynomial. A CPU vectorises those, but not its own functions."""
     x = cycles - jnp.round(cycles)
-    total = _TAYLOR[12 - sine] * (square := x * x)
-    for coefficient in _TAYLOR[10 - sine : 1 : -2]:
-        total = (total + coefficient) * square
-    return (total + math.pi) * x if sine else total + 1
+    return polynomial(_TAYLOR[1::2], x * x) * x if sine else polynomial(_TAYLOR[0::2], x * x)
 
 
 @jax.custom_jvp

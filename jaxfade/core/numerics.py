@@ -103,6 +103,14 @@ def squared_magnitude(value: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]
     return value.real**2 + value.imag**2 if jnp.iscomplexobj(value) else value**2
 
 
+def polynomial(coefficients: list[float], x: Array) -> Array:
+    """Horner's rule, lowest power first, written out so that XLA fuses it."""
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
 def phasor(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """exp(2 pi i cycles)."""
     angle = 2 * jnp.pi * (cycles - jnp.round(cycles))

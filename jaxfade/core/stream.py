@@ -22,7 +22,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, PyTree, UInt32
 
 from jaxfade.core import checks
-from jaxfade.core.numerics import compiled, real_dtype, scaled, unfused
+from jaxfade.core.numerics import compiled, polynomial, real_dtype, scaled, unfused
 from jaxfade.core.pytree import Pytree, is_concrete
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
@@ -57,13 +57,6 @@ def _signed_float(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     return lax.bitcast_convert_type(word, jnp.int32).astype(real_dtype())
 
 
-def _polynomial(coefficients: list[float], x: Array) -> Array:
-    total = coefficients[-1] * x
-    for coefficient in coefficients[-2:0:-1]:
-        total = (total + coefficient) * x
-    return total + coefficients[0]
-
-
 def box_muller(words: Words) -> Complex[Array, "..."]:
     """A circular normal number of unit power from 31 bits of radius and 32 of angle."""
     uniform = (_signed_float(words[0] >> 1) + 0.5) * 2.0**-31
@@ -73,11 +66,11 @@ def box_muller(words: Words) -> Complex[Array, "..."]:
     else:
         # Near 1, float32 would round the deepest fades to steps of 6e-8; 1 - u is exact.
         rest = (_signed_float(~words[0] >> 1) + 0.5) * 2.0**-31
-        series = rest * _polynomial([1, 1 / 2, 1 / 3, 1 / 4], rest)
+        series = rest * polynomial([1, 1 / 2, 1 / 3, 1 / 4], rest)
         power = jnp.where(rest < 2.0**-6, series, -jnp.log(uniform))
         taylor = [(-1) ** (n // 2) / math.factorial(n) for n in range(13)]
-        cosine = _polynomial(taylor[0::2], angle * angle)
-        sine = angle * _polynomial(taylor[1::2], angle * angle)
+        cosine = polynomial(taylor[0::2], angle * angle)
+        sine = angle * polynomial(taylor[1::2], angle * angle)
     radius = jnp.where(words[1] >> 31 == 1, -1.0, 1.0) * jnp.sqrt(power)
     return lax.complex(radius * cosine, radius * sine)
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxfade.core.grid import Grid
 from jaxfade.core.linalg import whitener
@@ -109,15 +109,6 @@ def solver(
         tolerance=tolerance,
         max_steps=max_steps,
     )
-
-
-@compiled()
-def weights_of(
-    solver: ConjugateGradients, values: Inexact[Array, "n k"]
-) -> tuple[Inexact[Array, "n k"], Bool[Array, ""]]:
-    """K^-1 y, and whether every solve converged."""
-    weights = solver.solve(values)
-    return weights, ~jnp.isnan(weights).any()
 
 
 def _norm(values: Array) -> Float[Array, ""]:

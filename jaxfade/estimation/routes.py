@@ -20,7 +20,7 @@ from jaxfade.estimation import iteration, targets, toeplitz
 from jaxfade.estimation.result import has_failed, or_double
 from jaxfade.estimation.sensing import Sensing, mixed_covariance
 from jaxfade.estimation.subspace import reduced_estimate
-from jaxfade.estimation.system import settle
+from jaxfade.estimation.system import settle, weights_of
 
 MAX_SOLVED_VALUES = 2**26
 
@@ -84,7 +84,7 @@ def iterated(
 ) -> Found:
     """By conjugate gradients on a grid."""
     power = solver.matrix.power
-    weights, sound = iteration.weights_of(solver, columns)
+    weights, sound = weights_of(solver, columns)
     if has_failed(sound):
         warn(
             f"the solver has not converged to a tolerance of {solver.tolerance:g} in max_steps="

@@ -33,6 +33,10 @@ class Solver(Pytree):
     def solve(self, columns: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
         raise NotImplementedError
 
+    def weights(self, readings: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
+        """K^-1 y, or NaN where these readings have none."""
+        return self.solve(readings)
+
     def error_variance(
         self, cross: Inexact[Array, "n k"], prior: Float[Array, " k"]
     ) -> Float[Array, " k"]:
@@ -101,6 +105,9 @@ class System(Solver):
             lambda x: self.matrix @ x, lambda b: _substitute(self.lower, b), right
         )
 
+    def weights(self, readings: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
+        return nan_unless(~jnp.any(self.disagreement(readings), axis=0), self.solve(readings))
+
     def disagreement(self, values: Inexact[Array, "n k"]) -> Bool[Array, "n k"]:
         """Where an exact reading differs from an earlier one at its place."""
         size = jnp.sqrt(self.scale)[:, None] + jnp.abs(values)
@@ -158,10 +165,10 @@ def factorise(
 
 @compiled()
 def weights_of(
-    system: System, values: Inexact[Array, "n k"]
+    solver: Solver, values: Inexact[Array, "n k"]
 ) -> tuple[Inexact[Array, "n k"], Bool[Array, ""]]:
-    """K^-1 y, with NaN for readings that contradict each other; and whether it has no NaN."""
-    weights = nan_unless(~jnp.any(system.disagreement(values), axis=0), system.solve(values))
+    """`solver.weights`, and whether they have no NaN."""
+    weights = solver.weights(values)
     return weights, ~jnp.isnan(weights).any()
 
 

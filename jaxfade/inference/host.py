@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 
 from jaxfade.core import linalg
 from jaxfade.core.numerics import Function, compiled, epsilon
+from jaxfade.core.precompiled import runs_now
 from jaxfade.core.pytree import is_concrete
 
 
@@ -34,7 +35,7 @@ def special(*trees: PyTree) -> Any:
 
 def is_eager(*trees: PyTree) -> bool:
     """Whether a compiled function of these values would give concrete ones."""
-    return is_concrete((trees, jax.device_put(np.int32(0))))
+    return is_concrete(trees) and runs_now()
 
 
 def fetched(tree: PyTree) -> PyTree:

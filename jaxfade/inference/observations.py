@@ -117,20 +117,20 @@ class Sensors(Pytree):
         mean = amplitude * jnp.exp(1j * scene.phase) * self.steering(model.direction)
         return (mean if scene.gains is None else mean * self.gains(scene)), covariance
 
-    def misfits(
-        self, scene: Scene, rows: Inexact[Array, "t n"]
-    ) -> tuple[Float[Array, " t"], Inexact[Array, "t n"]]:
-        """The `misfit` of each snapshot, and its whitened residual."""
+    def drifting_misfit(
+        self, scene: Scene, rows: Inexact[Array, "t n"], added: Float[Array, ""] | None
+    ) -> Float[Array, ""]:
+        """The mean `misfit` of snapshots of unknown phase, as if they had `added` more noise."""
         mean, covariance = self.moments(scene)
         whitening = whitener(covariance)
         white, direct, rest = rows @ whitening.T, whitening @ mean, log_determinant(whitening)
-        if self.drifting:
-            # Averaging the density over a uniform phase gives I0(2 |match|). Turning each snapshot
-            # to its best phase first keeps large terms from cancelling.
-            match = white @ jnp.conj(direct)
-            size = jnp.sqrt(squared_magnitude(match) + negligible())
-            white, rest = white * jnp.conj(match / size)[:, None], rest - jnp.log(i0e(2 * size))
-        return rest + jnp.sum(squared_magnitude(white - direct), axis=-1), white - direct
+        # Averaging the density over a uniform phase gives I0(2 |match|). Turning each snapshot
+        # to its best phase first keeps large terms from cancelling.
+        match = white @ jnp.conj(direct)
+        size = jnp.sqrt(squared_magnitude(match) + negligible())
+        white, rest = white * jnp.conj(match / size)[:, None], rest - jnp.log(i0e(2 * size))
+        value = jnp.mean(rest + jnp.sum(squared_magnitude(white - direct), axis=-1))
+        return value if added is None else value + added * jnp.sum(squared_magnitude(whitening))
 
 
 def sensors_at(model: Any, positions: Any, mask: Any, real: bool) -> Sensors:
@@ -169,10 +169,8 @@ class Observations(Pytree):
     def loss(self, scene: Scene) -> Float[Array, ""]:
         """The misfit an antenna, for a scene whose power and noise are in units of scale^2."""
         if self.sensors.drifting:
-            value = self.sensors.misfits(scene, self.root.T * jnp.sqrt(self.snapshots))[0].mean()
-            if self.added is not None:
-                whitening = whitener(self.sensors.covariance(scene))
-                value += self.added * jnp.sum(squared_magnitude(whitening))
+            rows = self.root.T * jnp.sqrt(self.snapshots)
+            value = self.sensors.drifting_misfit(scene, rows, self.added)
         elif self.centre is None:
             value = misfit(self.sensors.covariance(scene), self.root)
         else:
